@@ -1,0 +1,5 @@
+"""The one error type for what a user can cause and mend."""
+
+
+class SmgridError(Exception):
+    """Bad input or settings. The message gives the file or variable, the cause and the remedy."""

@@ -1,0 +1,3 @@
+"""The cube: its schema, ingest, and safe, resumable writing. Internal."""
+
+__all__: list[str] = []

@@ -1,0 +1,70 @@
+"""``open_cube``: a store or a NetCDF file, checked against the schema."""
+
+import os
+
+import xarray as xr
+from dask.base import tokenize
+from fsspec import AbstractFileSystem
+
+from smgrid._errors import SmgridError
+from smgrid._locations import Location, is_remote, locate, url_of
+from smgrid.cube._blocks import block_shape
+from smgrid.cube._build import PARTIAL
+from smgrid.cube._schema import check_cube, pixel_dims, unfinished_error
+
+
+def open_cube(store: Location) -> xr.Dataset:
+    """Open a cube or product lazily, in blocks of pixels with all of time.
+
+    ``store`` is a Zarr store at a path or an fsspec URL, or a local NetCDF file. One that is
+    unfinished, of a newer format, or against the schema raises ``SmgridError``.
+    """
+    filesystem, path = locate(store)
+    filesystem.invalidate_cache()
+    url = url_of(filesystem, path)
+    options: dict
+    if any(filesystem.exists(f"{path}/{name}") for name in ("zarr.json", ".zgroup")):
+        options = {"engine": "zarr", "consolidated": False}
+    elif filesystem.exists(f"{path if is_remote(url) else os.path.realpath(path)}{PARTIAL}/job"):
+        raise unfinished_error(os.fspath(store))
+    elif filesystem.isfile(path) and not is_remote(url):
+        options = {"engine": "netcdf4"}
+    elif filesystem.exists(path):
+        raise SmgridError(f"{store} is not a cube. `smgrid ingest` makes one from granules.")
+    else:
+        raise SmgridError(f"{store}: no such file or folder.")
+
+    try:
+        cube = xr.open_dataset(url, chunks=None, cache=False, decode_timedelta=False, **options)
+    except (OSError, ValueError, KeyError, TypeError, RuntimeError) as error:
+        cause = getattr(error, "strerror", None) or str(error).splitlines()[0]
+        raise SmgridError(
+            f"{store} is damaged, or is not a Zarr or NetCDF cube: {cause}."
+        ) from error
+    cube.encoding["source"] = url
+    check_cube(cube)
+
+    cube = cube.set_coords([name for name in ("lat", "lon") if name in cube])
+    coords = {name: cube[name].variable.compute() for name in cube.coords if name not in cube.dims}
+    chunks = dict.fromkeys(cube.dims, -1) | _blocks(cube)
+    lazy = cube.chunk(chunks, token=_content_token(filesystem, path)).assign_coords(coords)
+    lazy.set_close(cube.close)
+    return lazy
+
+
+def _blocks(cube: xr.Dataset) -> dict:
+    dims = pixel_dims(cube)
+    for array in cube.data_vars.values():
+        stored = array.encoding.get("preferred_chunks", {})
+        if "chunks" in array.encoding and stored.get("time", 0) >= cube.sizes["time"]:
+            return {dim: stored.get(dim, -1) for dim in dims}
+    return block_shape(cube.sizes, dims)
+
+
+def _content_token(filesystem: AbstractFileSystem, path: str) -> str:
+    """Names the Dask arrays. It changes when the store does, which is how a resume can tell."""
+    marks = ("size", "mtime", "ETag", "LastModified", "updated", "created")
+    listing = filesystem.find(path, detail=True)
+    if not is_remote(url_of(filesystem, path)):
+        marks = marks[:2]
+    return tokenize(repr([(key, [listing[key].get(m) for m in marks]) for key in sorted(listing)]))

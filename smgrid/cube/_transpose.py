@@ -1,0 +1,141 @@
+"""From maps to series in bounded memory, by way of a scratch store.
+
+Slab tasks write a run of slots for the whole grid. Tile tasks then read all of time for a few
+blocks of pixels, and write the cube's chunks. A scratch chunk is one slab of one tile, so no
+two tasks share a chunk on either side.
+"""
+
+import math
+from dataclasses import dataclass
+
+import dask.array
+import numpy as np
+import xarray as xr
+import zarr
+from zarr.codecs import BloscCodec
+
+from smgrid._tasks import run_tasks, task
+from smgrid.cube import _zarr
+from smgrid.cube._blocks import block_shape
+from smgrid.cube._build import Build
+from smgrid.cube._gather import gather_rain, gather_retrievals
+from smgrid.cube._plan import Layout, Settings, Slab
+from smgrid.grids._coordinates import GRID_MAPPING, coordinates
+from smgrid.readers._image import GranuleError
+from smgrid.readers._load import refuse
+from smgrid.readers._variables import VARIABLES
+
+_TILE_VALUES = 50_000_000  # 200 MB of float32
+_SCRATCH_CODEC = BloscCodec(cname="lz4", clevel=1, shuffle="noshuffle")
+_GATHER = {"soil_moisture": gather_retrievals, "precipitation": gather_rain}
+
+
+@dataclass(frozen=True)
+class _Job:
+    build: Build
+    layout: Layout
+    settings: Settings
+    scratch: dict[str, zarr.Array]
+
+
+def fill_cube(
+    build: Build, layout: Layout, slabs: list[Slab], settings: Settings, skip_bad: bool
+) -> list[dict]:
+    """Write the cube's values, but for the units already done; return each slab's tallies."""
+    sizes = dict(zip(("y", "x", "time"), (*layout.grid.shape, len(layout.numbers)), strict=True))
+    blocks = block_shape(dict(sizes.items()), ("y", "x"))
+    tile = _tile_shape(sizes, blocks)
+    finished = build.finished()
+    if not finished:
+        _create_scratch(build, layout, tile)
+        _zarr.create(_template(layout, settings, sizes, blocks), build.url("new"), blocks)
+    group = zarr.open_group(build.url("scratch/maps"), mode="r+")
+    job = _Job(build, layout, settings, dict(group.arrays()))
+
+    units = {f"{slab.variable}-{slab.numbers.start}": slab for slab in slabs}
+    tasks = [
+        task(_write_slab, job, unit, slab, skip_bad)
+        for unit, slab in units.items()
+        if unit not in finished
+    ]
+    run_tasks("Reading granules", tasks)
+
+    corners = [(y, x) for y in range(0, sizes["y"], tile[0]) for x in range(0, sizes["x"], tile[1])]
+    tasks = [
+        task(_write_tile, job, unit, (slice(y, y + tile[0]), slice(x, x + tile[1])))
+        for y, x in corners
+        if (unit := f"tile-{y}-{x}") not in finished
+    ]
+    run_tasks("Writing the cube", tasks)
+    return [build.result(unit) for unit in units]
+
+
+def _tile_shape(sizes: dict[str, int], blocks: dict[str, int]) -> tuple[int, int]:
+    """Whole blocks: part of a row of them, or several rows."""
+    count = max(1, _TILE_VALUES // (blocks["y"] * blocks["x"] * sizes["time"]))
+    in_row, rows = math.ceil(sizes["x"] / blocks["x"]), math.ceil(sizes["y"] / blocks["y"])
+    across = math.ceil(in_row / math.ceil(in_row / count))
+    down = max(1, min(count // in_row, rows // 4))  # leave several tasks
+    return down * blocks["y"], across * blocks["x"]
+
+
+def _dtypes(layout: Layout) -> dict[str, type]:
+    names = [name for series in layout.series.values() for name in series]
+    names += ["porosity"] if "soil_moisture" in names else []
+    return {name: np.uint16 if name == "retrieval_count" else np.float32 for name in names}
+
+
+def _create_scratch(build: Build, layout: Layout, tile: tuple[int, int]) -> None:
+    group = zarr.open_group(build.url("scratch/maps"), mode="w")
+    for name, dtype in _dtypes(layout).items():
+        steps, slab = len(layout.numbers), layout.slab_slots
+        if name == "porosity":  # one map from each slab
+            steps, slab = math.ceil(steps / slab), 1
+        group.create_array(
+            name,
+            shape=(steps, *layout.grid.shape),
+            chunks=(slab, *map(min, tile, layout.grid.shape)),
+            dtype=dtype,
+            fill_value=0 if name in ("retrieval_count", "precipitation_coverage") else np.nan,
+            compressors=_SCRATCH_CODEC,
+        )
+
+
+def _template(
+    layout: Layout, settings: Settings, sizes: dict[str, int], blocks: dict[str, int]
+) -> xr.Dataset:
+    variables = {}
+    for name, dtype in _dtypes(layout).items():
+        dims = ("y", "x") if name == "porosity" else ("y", "x", "time")
+        empty = dask.array.empty([sizes[dim] for dim in dims], dtype=dtype, chunks=-1)
+        variables[name] = (dims, empty, VARIABLES[name] | {"grid_mapping": GRID_MAPPING})
+    time = ("time", settings.slots.times(layout.numbers), {"standard_name": "time", "axis": "T"})
+    return xr.Dataset(variables, coordinates(layout.grid) | {"time": time})
+
+
+def _write_slab(job: _Job, unit: str, slab: Slab, skip_bad: bool) -> None:
+    bad: list[GranuleError] = []
+    gather = _GATHER[slab.variable]
+    arrays, tallies = gather(slab, job.layout, job.settings, bad.append if skip_bad else refuse)
+    first = slab.numbers.start - job.layout.numbers.start
+    for name, maps in arrays.items():
+        start = first // job.layout.slab_slots if name == "porosity" else first
+        job.scratch[name][start : start + len(maps)] = maps
+    job.build.finish(unit, tallies | {"skipped": {error.path: error.reason for error in bad}})
+
+
+def _write_tile(job: _Job, unit: str, where: tuple[slice, slice]) -> None:
+    cube = zarr.open_group(job.build.url("new"), mode="r+", use_consolidated=False)
+    for name, scratch in job.scratch.items():
+        maps = np.asarray(scratch[(slice(None), *where)])
+        cube[name][where] = np.fmax.reduce(maps) if name == "porosity" else _time_last(maps)
+    job.build.finish(unit)
+
+
+def _time_last(maps: np.ndarray) -> np.ndarray:
+    """Transpose in pieces that stay in cache, which is several times as fast as all at once."""
+    series = np.empty((*maps.shape[1:], len(maps)), maps.dtype)
+    for row in range(maps.shape[1]):
+        for first in range(0, len(maps), 256):
+            series[row, :, first : first + 256] = maps[first : first + 256, row].T
+    return series

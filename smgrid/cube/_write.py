@@ -1,0 +1,101 @@
+"""``write``: a dataset to a store, one block of pixels at a time."""
+
+from collections.abc import Mapping
+
+import dask
+import numpy as np
+import xarray as xr
+import zarr
+from dask.base import tokenize
+
+from smgrid._errors import SmgridError
+from smgrid._locations import Location
+from smgrid._tasks import run_tasks
+from smgrid.cube import _zarr
+from smgrid.cube._blocks import block_shape
+from smgrid.cube._build import Build, building, check_target
+from smgrid.cube._schema import check_cube, pixel_dims
+
+_LARGEST_CHUNK = 32_000_000  # values
+
+
+def write(dataset: xr.Dataset, store: Location, *, overwrite: bool = False) -> None:
+    """Compute a cube or product and write it as Zarr, chunked by pixel.
+
+    The store appears only when it is whole. After an interruption, the same call goes on from
+    the blocks that were finished. Runs on the current Dask client, if there is one.
+
+    Parameters
+    ----------
+    dataset
+        Lazy or in memory, with an evenly spaced ``time``.
+    store
+        A path or an fsspec URL.
+    overwrite
+        Replace an existing cube, once the new one is whole.
+    """
+    check_cube(dataset)
+    check_target(store, overwrite)
+    dims = pixel_dims(dataset)
+    blocks = _blocks(dataset, dims)
+    dataset = dataset.transpose(*dims, ..., "time")
+    variables = {
+        str(name): array.variable.chunk({dim: blocks.get(str(dim), -1) for dim in array.dims})
+        for name, array in dataset.data_vars.items()
+        if array.ndim and set(dims) <= set(array.dims) and array.dtype.kind in "fiu"
+    }
+    # The rest is small or needs xarray's encoding, and is written with the metadata.
+    template = dataset.drop_vars(variables).compute().assign(variables)[list(dataset.data_vars)]
+    template = template.assign_coords(dataset.coords.to_dataset().compute().coords)
+
+    with building(store, tokenize(template, blocks), overwrite) as build:
+        if build is None:
+            return
+        if not build.finished():
+            _zarr.create(template, build.url("new"), blocks)
+        try:
+            _write_blocks(variables, blocks, build)
+        except SmgridError:
+            build.remove("done")  # the values are at fault, so resuming would fail again
+            raise
+        _zarr.seal(build.url("new"), {})
+
+
+def _blocks(dataset: xr.Dataset, dims: tuple[str, ...]) -> dict[str, int]:
+    """The dataset's own blocks if they suit a store, which saves a rechunk."""
+    for array in dataset.data_vars.values():
+        chunks = array.chunksizes
+        if len(chunks.get("time", ())) == 1 and all(dim in chunks for dim in dims):
+            own = {dim: max(chunks[dim]) for dim in dims}
+            if np.prod(list(own.values())) * dataset.sizes["time"] <= _LARGEST_CHUNK:
+                return own
+    return block_shape(dataset.sizes, dims)
+
+
+def _write_blocks(
+    variables: Mapping[str, xr.Variable], blocks: Mapping[str, int], build: Build
+) -> None:
+    if not variables:
+        return
+    group = zarr.open_group(build.url("new"), mode="r+", use_consolidated=False)
+    arrays = [group[name] for name in variables]
+    # Left as one graph, in which the variables of a block share the task that computes them.
+    chunks = [variable.data.to_delayed(optimize_graph=False) for variable in variables.values()]
+    finished, tasks = build.finished(), []
+    for index in np.ndindex(chunks[0].shape[: len(blocks)]):
+        if (unit := "-".join(map(str, ("block", *index)))) not in finished:
+            parts = [chunk[(*index, ...)].item() for chunk in chunks]
+            tasks.append(dask.delayed(_write_block)(build, unit, index, arrays, parts))
+    run_tasks("Computing and writing", tasks)
+
+
+def _write_block(
+    build: Build,
+    unit: str,
+    index: tuple[int, ...],
+    arrays: list[zarr.Array],
+    parts: list[np.ndarray],
+) -> None:
+    for array, values in zip(arrays, parts, strict=True):
+        array.blocks[index + (0,) * (array.ndim - len(index))] = values
+    build.finish(unit)

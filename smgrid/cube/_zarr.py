@@ -1,0 +1,66 @@
+"""How a cube is laid out in Zarr."""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import xarray as xr
+import zarr
+from zarr.codecs import BloscCodec
+
+from smgrid.cube._schema import UNFINISHED_KEY, provenance
+
+CODEC = BloscCodec(cname="zstd", clevel=1, shuffle="shuffle")
+# Fixed, or a store that begins at midnight would count in days and could not hold noon.
+_TIME = {"units": "seconds since 1970-01-01", "calendar": "standard", "dtype": "int64"}
+
+
+def create(template: xr.Dataset, url: str, blocks: Mapping[str, int]) -> None:
+    """Make an unfinished store with the template's NumPy values, and empty Dask variables."""
+    template = template.drop_encoding()
+    template.attrs = provenance() | template.attrs | {UNFINISHED_KEY: 1}
+    encoding: dict[Any, dict[str, Any]] = {}
+    for name, variable in template.variables.items():
+        own: dict[str, Any] = dict(_TIME) if name == "time" else {}
+        if name in template.data_vars and variable.ndim:
+            own["chunks"] = tuple(blocks.get(str(d), n) for d, n in variable.sizes.items())
+            if variable.dtype.kind in "fiu":
+                own |= {"compressors": [CODEC], "fill_value": _fill_value(variable)}
+        elif variable.dtype.kind == "f":
+            own["_FillValue"] = None  # CF allows no gaps in coordinates
+        encoding[name] = own
+    with _outside_the_specification():
+        template.to_zarr(
+            url,
+            mode="w",
+            encoding=encoding,
+            compute=False,
+            safe_chunks=False,  # the Dask variables are not written here
+            zarr_format=3,
+            consolidated=False,
+        )
+
+
+def _fill_value(variable: xr.Variable) -> float:
+    """What a chunk that is absent reads as. It must not pass for a good status."""
+    if variable.dtype.kind == "f":
+        return np.nan
+    return np.iinfo(variable.dtype).max if "flag_values" in variable.attrs else 0
+
+
+def seal(url: str, attrs: Mapping[str, Any]) -> None:
+    """Mark the store complete, with any attributes that are known only now."""
+    group = zarr.open_group(url, mode="r+", use_consolidated=False)
+    kept = {key: value for key, value in group.attrs.items() if key != UNFINISHED_KEY}
+    group.attrs.put(kept | dict(attrs))
+    with _outside_the_specification():
+        zarr.consolidate_metadata(url)  # last, so that it is not stale; plain xarray looks for it
+
+
+@contextmanager
+def _outside_the_specification() -> Iterator[None]:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*(Zarr format 3|Zarr V3) specification")
+        yield

@@ -1,0 +1,3 @@
+"""Grids, boxes, regridding and time slots. Internal."""
+
+__all__: list[str] = []

@@ -1,0 +1,104 @@
+"""Evenly spaced time slots. Times are seconds since 1970-01-01 00:00 UTC."""
+
+import math
+import re
+from dataclasses import dataclass
+from datetime import date, datetime, timedelta
+
+import numpy as np
+import pandas as pd
+
+from smgrid._errors import SmgridError
+
+HOUR = 3600
+DAY = 86400
+Duration = str | float | timedelta | np.timedelta64
+Moment = str | date | np.datetime64
+
+
+@dataclass(frozen=True)
+class Slots:
+    """Slot number n is stamped ``offset + n * step``."""
+
+    step: int
+    offset: int
+
+    @classmethod
+    def parse(cls, step: Duration, offset: Duration) -> "Slots":
+        seconds = _seconds("step", step)
+        if seconds < 60:
+            raise SmgridError(f"The step must be a minute or more, such as 12h, not {step!r}.")
+        return cls(seconds, _seconds("offset", offset) % seconds)
+
+    def stamp(self, number: int) -> int:
+        return self.offset + number * self.step
+
+    def times(self, numbers: range) -> np.ndarray:
+        seconds = self.offset + np.arange(numbers.start, numbers.stop) * self.step
+        return seconds.astype("datetime64[s]").astype("datetime64[ns]")
+
+    def nearest(self, seconds: np.ndarray) -> np.ndarray:
+        """The slot of each instant; one exactly halfway takes the later."""
+        return np.floor((seconds - self.offset) / self.step + 0.5).astype(np.int64)
+
+    def around(self, first: float, last: float) -> range:
+        """The slots nearest to any instant from ``first`` to ``last``."""
+        low, high = self.nearest(np.array([first, last])).tolist()
+        return range(low, high + 1)
+
+    def ending(self, start: float, end: float) -> range:
+        """The slots whose steps, each ending at its stamp, overlap the interval."""
+        first = math.floor((start - self.offset) / self.step) + 1
+        return range(first, math.ceil((end - self.offset) / self.step) + 1)
+
+    def overlap(self, number: int, start: float, end: float) -> float:
+        """The seconds of the interval that lie in the step that ends at this slot."""
+        stamp = self.stamp(number)
+        return min(end, stamp) - max(start, stamp - self.step)
+
+    def between(self, start: Moment | None, end: Moment | None) -> range:
+        """The slots stamped from ``start`` to ``end``. A date, month or year is taken whole."""
+        first, last = -(2**40), 2**40
+        earliest = -math.inf if start is None else _period("start", start)[0]
+        latest = math.inf if end is None else _period("end", end)[1]
+        if earliest > latest:
+            raise SmgridError(f"The start, {start}, is after the end, {end}.")
+        if start is not None:
+            first = math.ceil((earliest - self.offset) / self.step)
+        if end is not None:
+            last = math.floor((latest - self.offset) / self.step)
+        return range(first, last + 1)
+
+
+def show(seconds: float) -> str:
+    return str(np.datetime64(round(seconds), "s"))[:16].replace("T", " ")
+
+
+def _seconds(what: str, value: Duration) -> int:
+    """A bare number is hours."""
+    try:
+        if isinstance(value, timedelta | np.timedelta64):
+            return round(pd.Timedelta(value).total_seconds())
+        text = str(value).strip().lower()
+        text += "h" if re.fullmatch(r"[-+]?[\d.]+", text) else ""
+        text += ":00" if re.fullmatch(r"\d+:\d\d", text) else ""
+        return round(pd.Timedelta(re.sub(r"d$", "D", text)).total_seconds())
+    except (ValueError, OverflowError):
+        raise SmgridError(f"The {what} {value!r} is no duration like 12h, 30min or 1d.") from None
+
+
+def _period(what: str, value: Moment) -> tuple[float, float]:
+    """The first and last second of ``value``. Only ISO dates: 01/02/2020 is ambiguous."""
+    text = str(value).strip()
+    try:
+        if re.fullmatch(r"\d{4}(-\d\d){0,2}", text):
+            whole = pd.Period(text)
+            return whole.start_time.timestamp(), (whole + 1).start_time.timestamp() - 1
+        moment = pd.Timestamp(datetime.fromisoformat(text)).timestamp()  # naive is UTC in pandas
+        if re.fullmatch(r"\d{8}", text):
+            return moment, moment + DAY - 1
+        return moment, moment
+    except ValueError:
+        raise SmgridError(
+            f"The {what} {value!r} is not a date like 2015-04-01 or 2015-04-01T12:00."
+        ) from None

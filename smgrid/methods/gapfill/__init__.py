@@ -1,0 +1,3 @@
+"""Gap filling. Internal."""
+
+__all__: list[str] = []

@@ -1,0 +1,67 @@
+"""The water-balance methods and their thresholds."""
+
+import math
+from dataclasses import dataclass, fields
+from numbers import Integral, Real
+from typing import NamedTuple
+
+from smgrid._errors import SmgridError
+from smgrid_kernels._water_balance import RESET_ALL, RESET_DRY_DOWNS, RESET_FIRST
+
+
+class Flow(NamedTuple):
+    lowess: bool  # else the loss function is a quantile line
+    resets: int
+
+
+FLOWS = {
+    "plo": Flow(True, RESET_FIRST),
+    "pld": Flow(True, RESET_DRY_DOWNS),
+    "pqo": Flow(False, RESET_FIRST),
+    "pqd": Flow(False, RESET_DRY_DOWNS),
+    "pqf": Flow(False, RESET_ALL),
+}
+
+
+@dataclass(frozen=True)
+class Options:
+    """Described in docs/gap-filling.md."""
+
+    min_run: int = 3
+    max_gap_days: float = 7.0
+    max_rain: float = 0.1
+    min_limbs: int = 10
+    floor: float = 0.02
+    min_delta_z: float = 20.0
+    max_delta_z: float = 1000.0
+    lowess_span: float = 0.65
+    lowess_passes: int = 3
+    long_gap_days: float = 7.0
+
+    @classmethod
+    def parse(cls, given: dict[str, float]) -> "Options":
+        kinds = {field.name: field.type for field in fields(cls)}
+        values: dict = {}
+        for name, value in given.items():
+            if name not in kinds:
+                raise SmgridError(f"gapfill has no option {name!r}; it has {', '.join(kinds)}.")
+            whole = kinds[name] is int
+            if not isinstance(value, Integral if whole else Real) or not 0 <= value < math.inf:
+                kind = "a whole number" if whole else "a number"
+                raise SmgridError(f"{name} must be {kind}, zero or more, not {value!r}.")
+            values[name] = int(value) if whole else float(value)
+        return cls(**values)
+
+    def __post_init__(self) -> None:
+        rules = {
+            "min_run must be 3 or more": self.min_run >= 3,
+            "min_limbs must be 2 or more": self.min_limbs >= 2,
+            "floor must be below 1": self.floor < 1,
+            "min_delta_z must lie between 0 and max_delta_z": (
+                0 < self.min_delta_z < self.max_delta_z
+            ),
+            "lowess_span must be above 0 and at most 1": 0 < self.lowess_span <= 1,
+        }
+        for rule, holds in rules.items():
+            if not holds:
+                raise SmgridError(f"{rule}.")

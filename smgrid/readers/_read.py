@@ -1,0 +1,112 @@
+"""``read``: granules as they are, in canonical names and units."""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from smgrid._errors import SmgridError
+from smgrid.grids._box import Box, parse_box
+from smgrid.grids._coordinates import GRID_MAPPING, coordinates
+from smgrid.grids._grid import LATTICES, Grid, cells_in
+from smgrid.grids._slots import HOUR
+from smgrid.readers._image import Image
+from smgrid.readers._load import rain_images, refuse, retrieval_images
+from smgrid.readers._paths import Paths, expand
+from smgrid.readers._registry import scan
+from smgrid.readers._smap_quality import check_quality
+from smgrid.readers._variables import VARIABLES
+
+_DIMS = ("y", "x", "time")
+_NEW_OVERPASS = 3 * HOUR  # a pause in one layer's times that is longer than an orbit
+
+
+def read(
+    paths: Paths, *, quality: str = "paper", bbox: str | Sequence[float] | None = None
+) -> xr.Dataset:
+    """Read granules of one product into memory, on their own grid and times.
+
+    For more than fits in memory, or for several products, use ``ingest``.
+
+    Parameters
+    ----------
+    paths
+        Files, folders, globs or URLs.
+    quality
+        Which SMAP retrievals to keep: ``paper``, ``recommended`` or ``all``.
+    bbox
+        ``"conus"``, or west, south, east and north in degrees.
+
+    Returns
+    -------
+    Variables on (y, x, time). Rain is stamped at the end of its interval. Each SMAP overpass is
+    stamped with its median time, and ``acquisition_time`` gives each cell's own.
+    """
+    check_quality(quality)
+    box = parse_box(bbox)
+    found = scan(expand(paths), partial(_crop, box=box))
+    if found.bad:
+        raise found.bad[0]
+    if len(found.grids) > 1:
+        raise SmgridError(
+            "These files hold both soil moisture and rain, on different grids. Read each alone, "
+            "or ingest them into one cube."
+        )
+    if not found.images:
+        where = f" in the box {box}" if box else ""
+        raise SmgridError(f"{paths} holds no data{where}.")
+
+    (variable,) = found.grids
+    window = _crop(found.extent(variable), box)
+    if variable == "precipitation":
+        maps = [
+            (image.end, {variable: depth})
+            for image, depth in rain_images(found.images, window, refuse)
+        ]
+    else:
+        maps = sorted(_overpasses(found.images, window, quality), key=lambda pair: pair[0])
+    return _dataset(maps, window)
+
+
+def _crop(grid: Grid, box: Box | None) -> Grid:
+    return grid & cells_in(LATTICES[grid.name], box) if box else grid
+
+
+def _overpasses(
+    images: list[Image], window: Grid, quality: str
+) -> Iterator[tuple[float, dict[str, np.ndarray]]]:
+    """One layer can hold passes from both ends of a day; each becomes a map of its own."""
+    for image in retrieval_images(images, window, refuse, quality=quality, extras=True):
+        times = np.sort(image.seconds[~np.isnan(image.seconds)])
+        for group in np.split(times, np.flatnonzero(np.diff(times) > _NEW_OVERPASS) + 1):
+            if not group.size:
+                continue
+            seen = (image.seconds >= group[0]) & (image.seconds <= group[-1])
+            kept, _ = image.screen(seen)
+            fields = {
+                name: np.where(seen if name == "porosity" else kept, values, np.nan)
+                for name, values in image.fields.items()
+            }
+            fields["acquisition_time"] = np.where(seen, image.seconds, np.nan)
+            yield float(np.median(group)), fields
+
+
+def _dataset(maps: list[tuple[float, dict[str, np.ndarray]]], window: Grid) -> xr.Dataset:
+    absent = np.full(window.shape, np.nan, np.float32)
+    variables: dict[str, Any] = {}
+    for name in dict.fromkeys(name for _, fields in maps for name in fields):
+        values = np.stack([fields.pop(name, absent) for _, fields in maps], axis=-1)
+        attrs = VARIABLES.get(name, {}) | {"grid_mapping": GRID_MAPPING}
+        if name == "porosity":
+            variables[name] = (_DIMS[:2], np.fmax.reduce(values, axis=-1), attrs)
+        else:
+            dated = name == "acquisition_time"
+            variables[name] = (_DIMS, _datetimes(values) if dated else values, attrs)
+    times = _datetimes(np.array([seconds for seconds, _ in maps], float))
+    return xr.Dataset(variables, coordinates(window) | {"time": times})
+
+
+def _datetimes(seconds: np.ndarray) -> np.ndarray:
+    return np.rint(seconds * 1000).astype("datetime64[ms]").astype("datetime64[ns]")

@@ -1,0 +1,154 @@
+"""SMAP L3 radiometer soil moisture: 36 km (SPL3SMP) and 9 km (SPL3SMP_E), native or subset."""
+
+import re
+
+import h5py
+import numpy as np
+
+from smgrid.grids import _ease
+from smgrid.grids._grid import EASE, Grid
+from smgrid.readers._hdf5 import text, unpacked
+from smgrid.readers._image import Crop, Image, Reader, Retrievals, UnusableError
+from smgrid.readers._smap_quality import RULES
+from smgrid.readers._variables import UNIT_SPELLINGS
+
+NAME = "SMAP L3"
+_GROUP = "Soil_Moisture_Retrieval_Data"
+# The earliest releases have the morning pass alone, in a group with no suffix.
+_PASSES = ((f"{_GROUP}_AM", ""), (f"{_GROUP}_PM", "_pm"), (_GROUP, ""))
+_LATTICES = (EASE["9km"], EASE["36km"])
+# 2000-01-01 12:00 UTC. Subsets declare 11:58:55.816, which would put every time 64 s early.
+_EPOCH = 946_728_000
+_MISSION = (1_420_070_400, 2_524_608_000)  # 2015 to 2050
+_RELEASE = re.compile(r"SMAP_L3_SM_P(_E)?_\d{8}_([A-Z](\d{5}))_(\d{3})")
+_PARTICLE_DENSITY = 2.65
+# The inputs of the single-channel V algorithm. The names with no suffix are the dual-channel's.
+_EXTRAS = {
+    "brightness_temperature": "tb_v_corrected",
+    "surface_temperature": "surface_temperature",
+    "vegetation_opacity": "vegetation_opacity_scav",
+    "albedo": "albedo_scav",
+    "roughness": "roughness_coefficient_scav",
+    "clay_fraction": "clay_fraction",
+    "incidence_angle": "boresight_incidence",
+}
+
+
+def _passes(file: h5py.File) -> list[tuple[str, str]]:
+    return [(group, end) for group, end in _PASSES if f"{group}/soil_moisture{end}" in file]
+
+
+def _scan(file: h5py.File, path: str, crop: Crop) -> tuple[Grid | None, list[Image]]:
+    passes = _passes(file)
+    for group, end in passes:
+        moisture = unpacked(file[f"{group}/soil_moisture{end}"])
+        if moisture.ndim != 2:
+            raise UnusableError("a SMAP swath (L2) file; smgrid reads the daily L3 product")
+        if (units := text(moisture, "units").lower()) and units not in UNIT_SPELLINGS["m3 m-3"]:
+            raise UnusableError(f"soil_moisture is in {units!r}, where SMAP has 'cm**3/cm**3'")
+        if f"{group}/tb_time_seconds{end}" not in file:
+            raise UnusableError(f"the subset lacks tb_time_seconds{end}; request that too")
+    release = _RELEASE.search(path.rpartition("/")[2]) or _RELEASE.search(text(file, "history"))
+    grid = _locate(file, passes, release)
+    if grid is None or not (window := crop(grid)).size:
+        return grid, []
+
+    version = release[2] if release else "unknown release"
+    rank = (int(release[3]), int(release[4])) if release else (0, 0)
+    images = []
+    for group, end in passes:
+        seconds = file[f"{group}/tb_time_seconds{end}"][window.within(grid)]
+        if (seconds := seconds[seconds > 0]).size:
+            first, last = float(seconds.min()) + _EPOCH, float(seconds.max()) + _EPOCH
+            if not _MISSION[0] < first <= last < _MISSION[1]:
+                raise UnusableError(f"tb_time_seconds{end} is not in seconds since 2000")
+            images.append(Image(path, NAME, (group, end), grid, first, last, version, rank))
+    return grid, images
+
+
+def _locate(
+    file: h5py.File, passes: list[tuple[str, str]], release: re.Match[str] | None
+) -> Grid | None:
+    """The file's window; None for a subset that no swath crosses and that has no coordinates."""
+    shape = file["{}/soil_moisture{}".format(*passes[0])].shape
+    for lattice in _LATTICES:
+        if shape == lattice.shape:
+            return lattice
+    for y, x in (("y_global", "x_global"), ("y", "x")):
+        if y in file and x in file and file[y].shape + file[x].shape == shape:
+            places = np.arange(shape[0]), np.arange(shape[1])
+            return _window(_LATTICES, file[y][()], file[x][()], places, shape)
+
+    # Older subsets are placed by their cells, whose coordinates are fill off the swath.
+    for group, end in passes:
+        fields = file[group]
+        if f"latitude{end}" in fields and f"longitude{end}" in fields:
+            lat, lon = fields[f"latitude{end}"][()], fields[f"longitude{end}"][()]
+            if (places := np.nonzero((np.abs(lat) <= 90) & (np.abs(lon) <= 180)))[0].size:
+                y, x = _ease.y_of(lat[places]), _ease.x_of(lon[places])
+                return _window(_LATTICES, y, x, places, shape)
+        elif release and f"EASE_row_index{end}" in fields and f"EASE_column_index{end}" in fields:
+            lattice = _LATTICES[0 if release[1] else 1]
+            rows, cols = fields[f"EASE_row_index{end}"][()], fields[f"EASE_column_index{end}"][()]
+            if (places := np.nonzero((rows < lattice.shape[0]) & (cols < lattice.shape[1])))[
+                0
+            ].size:
+                y, x = lattice.y[rows[places].astype(int)], lattice.x[cols[places].astype(int)]
+                return _window((lattice,), y, x, places, shape)
+    if any((file[f"{group}/soil_moisture{end}"][()] >= 0).any() for group, end in passes):
+        raise UnusableError("the subset has no coordinates; request latitude and longitude too")
+    return None
+
+
+def _window(
+    lattices: tuple[Grid, ...],
+    y: np.ndarray,
+    x: np.ndarray,
+    places: tuple[np.ndarray, ...],
+    shape: tuple[int, int],
+) -> Grid:
+    """The window of ``shape`` that has these centres at these places in its arrays."""
+    for lattice in lattices:  # no centre of one is a centre of the other
+        if found := lattice.positions(y, x):
+            top, left = (np.unique(found[axis] - places[axis]).tolist() for axis in (0, 1))
+            if len(top) == len(left) == 1:
+                rows, cols = range(top[0], top[0] + shape[0]), range(left[0], left[0] + shape[1])
+                return lattice.window(rows, cols)
+    raise UnusableError("its cells are not one block of the global EASE-Grid 2.0 at 9 or 36 km")
+
+
+def _load(file: h5py.File, image: Image, window: Grid, quality: str, extras: bool) -> Retrievals:
+    group, end = image.layer
+    fields, where = file[group], window.within(image.grid)
+
+    def floats(name: str) -> np.ndarray:
+        values = fields[name + end][where].astype(np.float32, copy=False)
+        values[values <= -9998] = np.nan  # valid_max is no limit: real retrievals exceed it
+        return values
+
+    values = {"soil_moisture": floats("soil_moisture")}
+    if (odd := (values["soil_moisture"] > 1) | (values["soil_moisture"] < 0)).any():
+        raise UnusableError(
+            f"soil_moisture holds {values['soil_moisture'][odd].max():g}, which cannot be "
+            "m3 m-3; it may be in percent"
+        )
+    if f"bulk_density{end}" in fields:
+        density = floats("bulk_density")
+        possible = (density > 0) & (density < _PARTICLE_DENSITY)
+        values["porosity"] = np.where(possible, 1 - density / _PARTICLE_DENSITY, np.nan)
+    if extras:
+        values |= {ours: floats(name) for ours, name in _EXTRAS.items() if name + end in fields}
+
+    seconds = fields[f"tb_time_seconds{end}"][where]
+    image_read = Retrievals(np.where(seconds > 0, seconds + np.float64(_EPOCH), np.nan), values)
+    for rule, name, failed in RULES[quality]:
+        if name + end not in fields:
+            raise UnusableError(
+                f"the subset lacks {name}{end}, which quality {quality!r} needs; request it too, "
+                "or choose another quality"
+            )
+        image_read.failed[rule] = failed(fields[name + end][where])
+    return image_read
+
+
+READER = Reader(NAME, "soil_moisture", lambda file: bool(_passes(file)), _scan, _load)

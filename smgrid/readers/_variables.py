@@ -1,0 +1,61 @@
+"""The canonical variables: their names, units and CF attributes."""
+
+
+def _attrs(units: str, long_name: str, **more: str) -> dict[str, str]:
+    return {"units": units, "long_name": long_name, **more}
+
+
+VARIABLES = {
+    "soil_moisture": _attrs(
+        "m3 m-3",
+        "surface soil moisture",
+        standard_name="volume_fraction_of_condensed_water_in_soil",
+    ),
+    "precipitation": _attrs(
+        "mm",
+        "precipitation over the step that ends at the time stamp",
+        standard_name="lwe_thickness_of_precipitation_amount",
+        cell_methods="time: sum",
+    ),
+    "porosity": _attrs("m3 m-3", "soil porosity", standard_name="soil_porosity"),
+    "air_temperature": _attrs("K", "mean air temperature", standard_name="air_temperature"),
+    "retrieval_count": _attrs("1", "number of retrievals averaged"),
+    "precipitation_coverage": _attrs("1", "share of the step that rain granules cover"),
+    "brightness_temperature": _attrs("K", "vertically polarised brightness temperature"),
+    "surface_temperature": _attrs("K", "effective soil temperature"),
+    "vegetation_opacity": _attrs("1", "vegetation opacity along the slant path"),
+    "albedo": _attrs("1", "single-scattering albedo"),
+    "roughness": _attrs("1", "soil roughness coefficient h"),
+    "clay_fraction": _attrs("1", "clay fraction"),
+    "incidence_angle": _attrs("degree", "incidence angle"),
+}
+
+RETRIEVAL_INPUTS = (
+    "brightness_temperature",
+    "surface_temperature",
+    "vegetation_opacity",
+    "albedo",
+    "roughness",
+    "clay_fraction",
+    "incidence_angle",
+)
+
+# Lower-case ways to write each unit. None needs a conversion.
+UNIT_SPELLINGS = {
+    "m3 m-3": {"1", "fraction"}
+    | {
+        form.format(unit)
+        for unit in ("m", "cm")
+        for form in (
+            "{0}3 {0}-3",
+            "{0}3/{0}3",
+            "{0}^3/{0}^3",
+            "{0}^3 {0}^-3",
+            "{0}**3/{0}**3",
+            "{0}**3 {0}**-3",
+            "{0}³/{0}³",
+        )
+    },
+    "mm": {"mm", "millimeters", "millimetres", "kg m-2", "kg/m2", "kg/m^2", "kg m**-2"},
+    "K": {"k", "kelvin", "kelvins"},
+}

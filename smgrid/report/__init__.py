@@ -1,0 +1,3 @@
+"""Summaries and figures. Internal."""
+
+__all__: list[str] = []
