@@ -1,0 +1,46 @@
+"""The ``smgrid`` command. Commands import what they need when they run, so help is quick."""
+
+import sys
+import warnings
+from typing import Annotated
+
+import typer
+
+from smgrid import SmgridError, __version__
+from smgrid.cli import _demo, _gapfill, _info, _ingest
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for command in (_demo.demo, _ingest.ingest, _gapfill.gapfill, _info.info):
+    app.command()(command)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"smgrid {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Seamless soil moisture records from SMAP retrievals and rainfall."""
+
+
+def main() -> None:
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: print(
+            f"Warning: {message}", file=sys.stderr
+        )
+        try:
+            app(prog_name="smgrid")
+        except SmgridError as error:
+            sys.exit(f"Error: {error}")

@@ -1,0 +1,58 @@
+from typing import Annotated
+
+import typer
+
+import smgrid
+from smgrid.cli._common import Output, Overwrite, Scheduler, Workers, computing, show
+
+
+def ingest(
+    inputs: Annotated[list[str], typer.Argument(help="Files, folders, globs or URLs.")],
+    output: Output,
+    bbox: Annotated[
+        str | None,
+        typer.Option(metavar="W,S,E,N|conus", help="Default: all that the soil moisture spans."),
+    ] = None,
+    start: Annotated[str | None, typer.Option(metavar="DATE", help="First day, in UTC.")] = None,
+    end: Annotated[str | None, typer.Option(metavar="DATE", help="Last day, included.")] = None,
+    grid: Annotated[
+        str | None, typer.Option(metavar="36km|9km|3km", help="Default: the soil moisture's own.")
+    ] = None,
+    quality: Annotated[
+        str, typer.Option(metavar="paper|recommended|all", help="Which retrievals to keep.")
+    ] = "paper",
+    step: Annotated[str, typer.Option(metavar="DURATION", help="Time between slots.")] = "12h",
+    offset: Annotated[
+        str, typer.Option(metavar="DURATION", help="Time of the first slot after 00 UTC.")
+    ] = "0h",
+    retrieval_inputs: Annotated[
+        bool, typer.Option("--retrieval-inputs", help="Keep brightness temperature and the like.")
+    ] = False,
+    skip_bad: Annotated[
+        bool, typer.Option("--skip-bad", help="Go on past broken files, and record them.")
+    ] = False,
+    overwrite: Overwrite = False,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+) -> None:
+    """Put SMAP L3 and IMERG granules in one cube."""
+    from smgrid.cube._build import check_target
+    from smgrid.report._summary import summary
+
+    check_target(output, overwrite)
+    with computing(workers, scheduler):
+        cube = smgrid.ingest(
+            inputs,
+            output,
+            bbox=bbox,
+            start=start,
+            end=end,
+            grid=grid,
+            quality=quality,
+            step=step,
+            offset=offset,
+            retrieval_inputs=retrieval_inputs,
+            skip_bad=skip_bad,
+            overwrite=overwrite,
+        )
+    show(f"Wrote {output}", summary(cube))

@@ -1,0 +1,105 @@
+"""What a cube or product holds, as labelled lines of text."""
+
+import numpy as np
+import xarray as xr
+
+from smgrid.cube._schema import FORMAT_KEY, pixel_dims, recorded
+
+Lines = list[tuple[str, str]]
+_MOST_SKIPPED = 10
+
+
+def summary(cube: xr.Dataset) -> Lines:
+    """Reads attributes and maps only, so it is quick on a cube of any size."""
+    lines = _extent(cube)
+    ingest, fill = recorded(cube, "ingest"), recorded(cube, "gapfill")
+    if ingest:
+        lines += _inputs(ingest)
+        lines += [] if fill else _tallies(ingest)
+    if fill and "status" in cube:
+        lines += _fit(cube, fill)
+    return lines
+
+
+def contents(cube: xr.Dataset) -> Lines:
+    lines = [
+        (str(name), f"({', '.join(map(str, array.dims))})  {array.attrs.get('units', '')}".strip())
+        for name, array in sorted(cube.data_vars.items(), key=lambda i: (-i[1].ndim, str(i[0])))
+    ]
+    if FORMAT_KEY in cube.attrs:
+        made_by = f"written by smgrid {cube.attrs.get('smgrid_version')}"
+        lines.append(("Format", f"version {cube.attrs[FORMAT_KEY]}, {made_by}"))
+    return lines
+
+
+def _extent(cube: xr.Dataset) -> Lines:
+    dims = pixel_dims(cube)
+    place = " x ".join(f"{cube.sizes[dim]:,}" for dim in dims) or "1"
+    place += " cells" if len(dims) == 2 else " locations"
+    if ingest := recorded(cube, "ingest"):
+        place += f" of {ingest['grid']}"
+    if "lat" in cube.coords and "lon" in cube.coords:
+        lat, lon = (
+            f"{cube[c].min().item():.2f} to {cube[c].max().item():.2f}" for c in ("lat", "lon")
+        )
+        place += f", lat {lat}, lon {lon}"
+    times = cube["time"].values
+    first, last = (text.replace("T", " ") for text in np.datetime_as_string(times[[0, -1]], "m"))
+    period = f"1 slot, {first} UTC"
+    if times.size > 1:
+        hours = (times[1] - times[0]) / np.timedelta64(1, "h")
+        period = f"{times.size:,} slots of {hours:g} h, {first} to {last} UTC"
+    return [("Place", place), ("Time", period)]
+
+
+def _inputs(ingest: dict) -> Lines:
+    lines = [
+        ("Input", f"{name}, {used['files']:,} file(s) ({', '.join(used['versions'])})")
+        for name, used in ingest["inputs"].items()
+    ]
+    skipped = [("Skipped", f"{path}: {reason}") for path, reason in ingest["skipped"].items()]
+    if (more := len(skipped) - _MOST_SKIPPED) > 0:
+        skipped[_MOST_SKIPPED:] = [("Skipped", f"{more:,} more, listed in attribute smgrid_ingest")]
+    return lines + skipped
+
+
+def _tallies(ingest: dict) -> Lines:
+    lines = []
+    if "retrievals_kept" in ingest:
+        lines.append(
+            ("Retrievals", f"{ingest['retrievals_kept']:,} kept (quality {ingest['quality']})")
+        )
+        lines += [
+            ("", f"{n:,} removed: {rule}") for rule, n in ingest["retrievals_removed"].items()
+        ]
+    if "rain_known" in ingest:
+        # Rounded down, so that 100% means all.
+        lines.append(
+            ("Rain", f"known for {np.floor(ingest['rain_known'] * 1000) / 10:g}% of values")
+        )
+    return lines
+
+
+def _fit(product: xr.Dataset, fill: dict) -> Lines:
+    maps = product[["status", "rmse", "delta_z"]].compute()
+    status = maps["status"]
+    meanings = dict(zip(status.flag_meanings.split(), status.flag_values, strict=True))
+    counts = {meaning: int((status == value).sum()) for meaning, value in meanings.items()}
+    fitted = counts.pop("fitted")
+    lines = [
+        ("Method", fill["method"] + ("" if fill["fitted"] else ", with earlier parameters")),
+        ("Pixels", f"{fitted:,} of {status.size:,} fitted"),
+    ]
+    reasons = {
+        "no_data": "no retrievals",
+        "too_few_dry_downs": f"too few dry-downs (under {fill['min_limbs']} limbs)",
+        "constant": "constant soil moisture",
+        "no_rain_data": "rain is unknown throughout",
+        "no_parameters": "no earlier parameters",
+    }
+    lines += [("", f"{n:,} left out: {reasons[why]}") for why, n in counts.items() if n]
+    if fitted:
+        medians = maps.where(status == meanings["fitted"]).median()
+        rmse, depth = medians["rmse"].item(), medians["delta_z"].item()
+        lines.append(("Fit", f"median RMSE {rmse:.4f} m3 m-3, median depth {depth:.0f} mm"))
+    return lines
