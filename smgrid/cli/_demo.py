@@ -18,7 +18,7 @@ def demo(
     days: Annotated[int, typer.Option(min=120, max=1096, help="How many to simulate.")] = 274,
     workers: Workers = None,
 ) -> None:
-    """Simulate granules, ingest them, fill the gaps and draw the result."""
+    """Run the whole job on simulated granules, and draw it."""
     from smgrid.grids._box import parse_box
     from smgrid.grids._grid import EASE, cells_in
     from smgrid.report._overview import draw_overview

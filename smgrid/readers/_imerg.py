@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from smgrid.grids._grid import TENTH_DEGREE, Grid
-from smgrid.readers._hdf5 import text, unpacked
+from smgrid.readers._hdf5 import dataset, floats, has, numbers, text, unpacked
 from smgrid.readers._image import Crop, Image, Reader, UnusableError
 
 NAME = "IMERG half-hourly"
 _HALF_HOUR = 1800
+_RAIN_PATHS = ("Grid/precipitation", "Grid/precipitationCal", "precipitationCal", "precipitation")
 _RATES = {"mm/hr", "mm/h", "mm hr-1", "mm h-1", "mm/hour"}
 _MOST_RAIN = 2000  # mm an hour; several times the world record
 _UNIT_SECONDS = {"seconds": 1, "minutes": 60, "hours": 3600, "days": 86400}
@@ -21,28 +22,20 @@ _RUNS = {"-E": (0, " Early"), "-L": (1, " Late"), None: (2, "")}
 
 
 def _rain_path(file: h5py.File) -> str | None:
-    for path in (
-        "Grid/precipitation",
-        "Grid/precipitationCal",
-        "precipitationCal",
-        "precipitation",
-    ):
-        if file.id.links.exists(b"Grid") == ("/" in path) and file.id.links.exists(path.encode()):
-            return path
-    return None
+    return next((path for path in _RAIN_PATHS if has(file, path)), None)
 
 
 def _product(file: h5py.File, path: str) -> re.Match[str] | None:
     """The original file's name, from the header that subsetters copy or else from ``path``."""
     for name in ("FileHeader", "InputPointer", "Original_Producer_Metadata_FileHeader"):
-        if name in file.attrs and (match := _PRODUCT.search(text(file, name))):
+        if match := _PRODUCT.search(text(file.id, name)):
             return match
     return _PRODUCT.search(path.rpartition("/")[2])
 
 
 def _scan(file: h5py.File, path: str, crop: Crop) -> tuple[Grid, list[Image]]:
     rain_path = _rain_path(file) or ""
-    folder, rain = rain_path.rpartition("precip")[0], unpacked(file[rain_path])
+    folder, rain = rain_path.rpartition("precip")[0], unpacked(file, rain_path)
     product = _product(file, path)
     if product and product[1] != "HHR":
         raise UnusableError("daily or monthly IMERG; smgrid reads the half-hourly product")
@@ -51,12 +44,12 @@ def _scan(file: h5py.File, path: str, crop: Crop) -> tuple[Grid, list[Image]]:
     if (units := text(rain, "units") or text(rain, "Units")) not in _RATES:
         raise UnusableError(f"{rain_path} is in {units!r}, where half-hourly IMERG has 'mm/hr'")
     try:
-        lat, lon, time = (file[folder + name] for name in ("lat", "lon", "time"))
+        lat, lon, time = (dataset(file, folder + name) for name in ("lat", "lon", "time"))
     except KeyError:
         raise UnusableError("the subset lacks lat, lon or time; request those too") from None
 
-    lats, lons, stamps = lat[()], lon[()], np.atleast_1d(time[()])
-    grid, north_first = _locate(lats.astype(float).tobytes(), lons.astype(float).tobytes())
+    lats, lons, stamps = numbers(lat), numbers(lon), numbers(time).ravel()
+    grid, north_first = _locate(lats.tobytes(), lons.tobytes())
     lon_first = _is_lon_first(rain, stamps.size, grid)
     run, run_name = _RUNS[product[2] if product else None]
     number = int(product[3]) if product else (6 if rain_path.endswith("Cal") else 7)
@@ -82,20 +75,20 @@ def _locate(lats: bytes, lons: bytes) -> tuple[Grid, bool]:
     lat, lon = np.frombuffer(lats), np.frombuffer(lons)
     north_first = bool(lat[0] > lat[-1])
     found = TENTH_DEGREE.positions(lat[::-1] if north_first else lat, (lon + 180) % 360 - 180)
-    if found is None or any((np.diff(numbers) != 1).any() for numbers in found):
+    if found is None or any((np.diff(axis) != 1).any() for axis in found):
         raise UnusableError("its cells are not one block of IMERG's 0.1° grid, from -180° to 180°")
-    rows, cols = (range(int(numbers[0]), int(numbers[-1]) + 1) for numbers in found)
+    rows, cols = (range(int(axis[0]), int(axis[-1]) + 1) for axis in found)
     return TENTH_DEGREE.window(rows, cols), north_first
 
 
-def _is_lon_first(rain: h5py.Dataset, times: int, grid: Grid) -> bool:
+def _is_lon_first(rain: h5py.h5d.DatasetID, times: int, grid: Grid) -> bool:
     rows, cols = grid.shape
     if rain.shape not in ((times, cols, rows), (times, rows, cols)):
-        raise UnusableError(f"{rain.name} has shape {rain.shape}, unlike its time, lon and lat")
+        raise UnusableError(f"its rain has shape {rain.shape}, unlike its time, lon and lat")
     if rows != cols:
         return rain.shape[1] == cols
     # A tool that transposes the array leaves DimensionNames stale, so the scales come first.
-    scales = rain.dims[1]
+    scales = h5py.Dataset(rain).dims[1]
     name = scales[0].name if len(scales) else text(rain, "DimensionNames").rpartition(",")[0]
     return not name.endswith("lat")
 
@@ -115,11 +108,14 @@ def _load(file: h5py.File, image: Image, window: Grid) -> np.ndarray:
     rows, cols = window.within(image.grid)
     if north_first:
         rows = slice(image.grid.shape[0] - rows.stop, image.grid.shape[0] - rows.start)
-    rain = file[rain_path]
-    rate = rain[index, cols, rows].T if lon_first else rain[index, rows, cols]
-    rate = (rate[::-1] if north_first else rate).astype(np.float32, copy=False)
+    rain, moment = dataset(file, rain_path), slice(index, index + 1)
+    rate = (
+        floats(rain, moment, cols, rows)[0].T if lon_first else floats(rain, moment, rows, cols)[0]
+    )
+    rate = rate[::-1] if north_first else rate
     if not (rate.min() >= 0 and rate.max() <= _MOST_RAIN):
-        rate[(rate < 0) | (rate == np.float32(rain.attrs.get("_FillValue", np.nan)))] = np.nan
+        fill = np.float32(h5py.Dataset(rain).attrs.get("_FillValue", np.nan))
+        rate[(rate < 0) | (rate == fill)] = np.nan
         if (rate > _MOST_RAIN).any():
             raise UnusableError(f"{rain_path} holds {np.nanmax(rate):g}, which cannot be mm/hr")
     rate *= np.float32(0.5)

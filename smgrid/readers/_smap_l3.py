@@ -7,7 +7,7 @@ import numpy as np
 
 from smgrid.grids import _ease
 from smgrid.grids._grid import EASE, Grid
-from smgrid.readers._hdf5 import text, unpacked
+from smgrid.readers._hdf5 import has, text, unpacked
 from smgrid.readers._image import Crop, Image, Reader, Retrievals, UnusableError
 from smgrid.readers._smap_quality import RULES
 from smgrid.readers._variables import UNIT_SPELLINGS
@@ -35,20 +35,20 @@ _EXTRAS = {
 
 
 def _passes(file: h5py.File) -> list[tuple[str, str]]:
-    return [(group, end) for group, end in _PASSES if f"{group}/soil_moisture{end}" in file]
+    return [(group, end) for group, end in _PASSES if has(file, f"{group}/soil_moisture{end}")]
 
 
 def _scan(file: h5py.File, path: str, crop: Crop) -> tuple[Grid | None, list[Image]]:
     passes = _passes(file)
     for group, end in passes:
-        moisture = unpacked(file[f"{group}/soil_moisture{end}"])
-        if moisture.ndim != 2:
+        moisture = unpacked(file, f"{group}/soil_moisture{end}")
+        if moisture.rank != 2:
             raise UnusableError("a SMAP swath (L2) file; smgrid reads the daily L3 product")
         if (units := text(moisture, "units").lower()) and units not in UNIT_SPELLINGS["m3 m-3"]:
             raise UnusableError(f"soil_moisture is in {units!r}, where SMAP has 'cm**3/cm**3'")
         if f"{group}/tb_time_seconds{end}" not in file:
             raise UnusableError(f"the subset lacks tb_time_seconds{end}; request that too")
-    release = _RELEASE.search(path.rpartition("/")[2]) or _RELEASE.search(text(file, "history"))
+    release = _RELEASE.search(path.rpartition("/")[2]) or _RELEASE.search(text(file.id, "history"))
     grid = _locate(file, passes, release)
     if grid is None or not (window := crop(grid)).size:
         return grid, []

@@ -21,9 +21,17 @@ def draw_overview(cube: xr.Dataset, product: xr.Dataset, title: str, path: Path)
     cube, product = cube.compute(), product.compute()
     rmse = product["rmse"].where(product["status"] == Status.FITTED)
     pixel = abs(rmse - rmse.median()).argmin(...)  # a typical pixel, not the best
-    # The slot in which the swath's edge is nearest to halving the region.
-    seen = cube["soil_moisture"].notnull().mean(["y", "x"])
-    slot = int((abs(seen - 0.45) - 0.3 * product["soil_moisture"].std(["y", "x"])).argmin("time"))
+    # A varied day on which a swath's edge halves the region, with no snow to blur that edge.
+    seen = cube["soil_moisture"].notnull()
+    clear = seen.rolling(time=7, center=True, min_periods=1).max().mean(["y", "x"])
+    varied = product["soil_moisture"].std(["y", "x"])
+    slot = int(
+        (
+            clear.rolling(time=29, center=True).min()
+            + 3 * varied
+            - abs(seen.mean(["y", "x"]) - 0.45)
+        ).argmax("time")
+    )
 
     figure = Figure(figsize=(11, 7), dpi=110, layout="constrained")
     figure.suptitle(title, fontsize=14)

@@ -4,6 +4,8 @@ Arrays have their global shape, but only the chunks over a window are stored.
 """
 
 from datetime import UTC, datetime
+from functools import cache
+from io import BytesIO
 from pathlib import Path
 
 import h5py
@@ -17,6 +19,7 @@ _IMERG = {
     "V06B": ("precipitationCal", datetime(1970, 1, 1, tzinfo=UTC)),
     "V07B": ("precipitation", datetime(1980, 1, 6, tzinfo=UTC)),
 }
+_IMERG_FILL = np.float32(-9999.9)
 _GZIP = {"compression": "gzip", "compression_opts": 2}
 
 
@@ -70,20 +73,29 @@ def write_imerg(
     begin, last = (datetime.fromtimestamp(start + lag, UTC) for lag in (0, 1799))
     period = f"{begin:%Y%m%d-S%H%M%S}-E{last:%H%M%S}.{begin.hour * 60 + begin.minute:04}"
     path = folder / f"3B-HHR.MS.MRG.3IMERG.{period}.{version}.HDF5"
-    fill = np.float32(-9999.9)
-    with h5py.File(path, "w", libver=("v110", "v110")) as file:
+    path.write_bytes(_empty_imerg(version, chunks))
+    with h5py.File(path, "r+") as file:
         file.attrs["FileHeader"] = np.bytes_(f"FileName={path.name};\nComment={SIMULATED};\n")
+        file["Grid/time"][0] = start - int(epoch.timestamp())
+        rows, cols = window.within(TENTH_DEGREE)
+        file[f"Grid/{name}"][0, cols, rows] = np.where(np.isnan(rate), _IMERG_FILL, rate).T
+    return path
+
+
+@cache
+def _empty_imerg(version: str, chunks: tuple[int, int]) -> bytes:
+    name, epoch = _IMERG[version]
+    image = BytesIO()
+    with h5py.File(image, "w", libver=("v110", "v110")) as file:
         group = file.create_group("Grid")
         for axis, centres in (("lat", TENTH_DEGREE.lat), ("lon", TENTH_DEGREE.lon)):
             group.create_dataset(axis, data=centres.astype("f4"), shuffle=True, **_GZIP)
-        time = group.create_dataset("time", data=[start - int(epoch.timestamp())], dtype="i4")
+        time = group.create_dataset("time", data=[0], dtype="i4")
         time.attrs["units"] = np.bytes_(f"seconds since {epoch:%Y-%m-%d %H:%M:%S} UTC")
         time.attrs["calendar"] = np.bytes_("julian")
         rain = group.create_dataset(
-            name, (1, 3600, 1800), "f4", chunks=(1, *chunks), fillvalue=fill, **_GZIP
+            name, (1, 3600, 1800), "f4", chunks=(1, *chunks), fillvalue=_IMERG_FILL, **_GZIP
         )
-        rain.attrs["units"], rain.attrs["_FillValue"] = np.bytes_("mm/hr"), fill
+        rain.attrs["units"], rain.attrs["_FillValue"] = np.bytes_("mm/hr"), _IMERG_FILL
         rain.attrs["DimensionNames"] = np.bytes_("time,lon,lat")
-        rows, cols = window.within(TENTH_DEGREE)
-        rain[0, cols, rows] = np.where(np.isnan(rate), fill, rate).T
-    return path
+    return image.getvalue()

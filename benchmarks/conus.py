@@ -1,0 +1,106 @@
+"""Gap filling for all of CONUS, store to store on two cores, beside its two unavoidable parts.
+
+The cube is simulated: one twelfth of the grid, tiled, with half of the cells made sea.
+Rain falls on the sea too, as in a real cube. Needs about 8 GB of disk.
+"""
+
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import dask.array
+import numpy as np
+import xarray as xr
+import zarr
+from common import peak_worker_gb, table, timed
+
+import smgrid
+from smgrid.grids._box import CONUS
+from smgrid.grids._coordinates import coordinates
+from smgrid.grids._grid import EASE, cells_in
+from smgrid.synthetic._granules import simulated_cube
+from smgrid.synthetic._world import World
+
+WORKERS = 2
+
+
+def make_cube(store):
+    grid = cells_in(EASE["9km"], CONUS)
+    part = grid.window(grid.rows[96:192], grid.cols[256:416])
+    tile = simulated_cube(World(part), "2015-04-01", 2192).drop_vars("truth")
+    variables = {}
+    for name, array in tile.data_vars.items():
+        lazy = dask.array.from_array(array.values, (32, 32, -1)[: array.ndim], name=False)
+        tiled = dask.array.tile(lazy, (3, 5, 1)[: array.ndim])[: grid.shape[0], : grid.shape[1]]
+        variables[name] = (array.dims, tiled, array.attrs)
+    cube = xr.Dataset(variables, coordinates(grid) | {"time": tile.time}, tile.attrs)
+    y, x = np.meshgrid(*(np.linspace(-1, 1, n) for n in grid.shape), indexing="ij")
+    land = xr.DataArray(x**2 + y**2 < 0.66, dims=("y", "x")).chunk(32)
+    smgrid.write(cube.assign(soil_moisture=cube.soil_moisture.where(land)), store)
+
+
+def kernel_seconds(store, region):
+    block = smgrid.open_cube(store).isel(region).load()
+    return timed(smgrid.gapfill, block)
+
+
+def copy_block(source, target, index):
+    source, target = zarr.open_group(source, mode="r"), zarr.open_group(target, mode="r+")
+    for name in ("soil_moisture", "precipitation"):
+        target[name].blocks[index] = source[name].blocks[index]
+
+
+def bare_copy(client, source, target):
+    arrays, copy = zarr.open_group(source, mode="r"), zarr.open_group(target, mode="w")
+    for name in ("soil_moisture", "precipitation"):
+        zarr.from_array(
+            copy.store, name=name, data=arrays[name], fill_value=np.nan, write_data=False
+        )
+    indices = list(np.ndindex(arrays["soil_moisture"].cdata_shape))
+    client.gather([client.submit(copy_block, source, target, index) for index in indices])
+
+
+def main(folder):
+    store = f"{folder}/cube.zarr"
+    if not Path(store).exists():
+        make_cube(store)
+    cube = smgrid.open_cube(store)
+    regions = [
+        {"y": slice(y, y + 32), "x": slice(x, x + 32)}
+        for y in range(0, cube.sizes["y"], 32)
+        for x in range(0, cube.sizes["x"], 32)
+    ]
+    with smgrid.cluster.connect(WORKERS) as client:
+        compiling = timed(client.run, kernel_seconds, store, {"y": slice(140, 142), "x": slice(2)})
+        ours = timed(smgrid.write, smgrid.gapfill(cube), f"{folder}/warm.zarr", overwrite=True)
+        memory = peak_worker_gb(client)
+        kernels = sum(client.gather([client.submit(kernel_seconds, store, r) for r in regions]))
+        copy = timed(bare_copy, client, store, f"{folder}/copy.zarr")
+    command = ["gapfill", store, "-o", f"{folder}/warm.zarr", "--overwrite", f"--workers={WORKERS}"]
+    cold = timed(subprocess.run, [sys.executable, "-m", "smgrid", *command], check=True)
+    floor = kernels / WORKERS + copy
+    table(
+        f"CONUS: {' x '.join(map(str, cube.soil_moisture.shape))}, simulated, {WORKERS} workers",
+        [
+            ("kernels, on blocks in memory", f"{kernels / WORKERS:.1f} s", ""),
+            ("bare Zarr copy of the cube", f"{copy:.1f} s", ""),
+            (
+                "store to store, on running workers",
+                f"{ours:.1f} s",
+                f"{ours / floor:.2f} x their sum",
+            ),
+            (
+                "smgrid gapfill, from a cold start",
+                f"{cold:.1f} s",
+                f"{cold / floor:.2f} x their sum",
+            ),
+            ("of which importing and compiling", f"{compiling:.1f} s", ""),
+            ("peak memory of a worker", f"{memory:.2f} GB", ""),
+        ],
+    )
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as scratch:
+        main(sys.argv[1] if sys.argv[1:] else scratch)  # name a folder to keep the cube
