@@ -7,7 +7,7 @@ no turn about any of its points helps, it is optimal. Each level starts from the
 
 import numpy as np
 
-from smgrid_kernels._jit import inlined, kernel
+from smgrid_kernels._jit import inlined, kernel, summing_kernel
 
 _ON_LINE = 1e-13  # residuals below this are rounding
 _FLAT = 1e-11  # so are derivatives
@@ -16,23 +16,30 @@ _FLAT = 1e-11  # so are derivatives
 _NEVER = 0x7FF0000000000000
 
 
+@summing_kernel
+def _below(x: np.ndarray, residual: np.ndarray) -> tuple[int, float]:
+    """How many points are below the line, and the sum of their x."""
+    count, total = 0, 0.0
+    for i in range(x.size):
+        count += residual[i] < 0
+        total += x[i] * (residual[i] < 0)
+    return count, total
+
+
 @inlined
-def _classify(
+def _residuals(
     x: np.ndarray, y: np.ndarray, pivot: int, slope: float, residual: np.ndarray, on: np.ndarray
-) -> tuple[int, int, float]:
-    """Fill in residuals and the points on the line; return their count, and those below it."""
-    x0, y0 = x[pivot], y[pivot]
-    on_count, below_count, below_x = 0, 0, 0.0
+) -> int:
+    """Fill in the residuals and the points on the line, and count those points."""
+    x0, y0, count = x[pivot], y[pivot], 0
     for i in range(x.size):
         value = (y[i] - y0) - slope * (x[i] - x0)
-        if abs(value) <= _ON_LINE:
-            value = 0.0
-            on[on_count] = i
-            on_count += 1
-        residual[i] = value
-        below_count += value < 0
-        below_x += x[i] * (value < 0)
-    return on_count, below_count, below_x
+        residual[i] = value if abs(value) > _ON_LINE else 0.0
+    for i in range(x.size):
+        if residual[i] == 0:
+            on[count] = i
+            count += 1
+    return count
 
 
 @inlined
@@ -69,22 +76,22 @@ def _turn(
     angle: np.ndarray,
 ) -> int:
     """The point at which the turning line stops: each one passed adds its arm to ``rate``."""
-    x0 = x[pivot]
+    x0, keys, index_bits = x[pivot], angle.view(np.int64), 1
+    while index_bits < x.size:
+        index_bits = 2 * index_bits + 1
     for i in range(x.size):
-        arm = direction * (x[i] - x0)
-        ahead = residual[i] * arm > 0
-        angle[i] = residual[i] / arm if ahead else np.inf
-    keys = angle.view(np.int64)
+        angle[i] = residual[i] / (direction * (x[i] - x0))
+    # Each key carries its index in its last bits, so that one pass finds both.
+    for i in range(x.size):
+        keys[i] = (keys[i] & ~index_bits) | i if 0 < keys[i] < _NEVER else _NEVER
     met = -1
     while rate < 0:
         nearest = _NEVER
-        for i in range(x.size):
+        for i in range(keys.size):
             nearest = keys[i] if keys[i] < nearest else nearest
         if nearest == _NEVER:
             break
-        met = 0
-        for i in range(x.size):
-            met = max(met, i if keys[i] == nearest else 0)
+        met = nearest & index_bits
         keys[met] = _NEVER
         rate += abs(x[met] - x0)
     return met
@@ -97,7 +104,10 @@ def quantile_lines(x: np.ndarray, y: np.ndarray, levels: np.ndarray, lines: np.n
     ``x`` needs two distinct values. Tolerances suit values of order one or less.
     """
     size = x.size
-    residual, angle, on = np.empty(size), np.empty(size), np.empty(size, np.int64)
+    residual, on = np.empty(size), np.empty(size, np.int64)
+    angle = np.empty((size + 31) // 32 * 32)  # whole vectors, with no remainder to loop over
+    for i in range(size, angle.size):
+        angle[i] = np.inf
     pivot, met, total_x = 0, 0, 0.0
     for i in range(size):
         total_x += x[i]
@@ -111,7 +121,8 @@ def quantile_lines(x: np.ndarray, y: np.ndarray, levels: np.ndarray, lines: np.n
         for _ in range(10 * size):  # a few turns suffice; the bound is against rounding
             if met >= 0:
                 slope = (y[met] - y[pivot]) / (x[met] - x[pivot])
-                on_count, below_count, below_x = _classify(x, y, pivot, slope, residual, on)
+                on_count = _residuals(x, y, pivot, slope, residual, on)
+                below_count, below_x = _below(x, residual)
             centre, direction, rate = _steepest_turn(
                 x, on[:on_count], level * size - below_count, level * total_x - below_x
             )

@@ -23,18 +23,23 @@ RETRIEVAL_REPLACED = 128
 
 
 @inlined
-def _loss(state: float, shape: tuple[float, ...], curve: np.ndarray) -> float:
-    """L(state) in m3 m-3 a day, as the sum of segments A, B and C."""
-    floor, p1, p2, offset, slope_a, slope_b, alpha = shape
-    dry = state if state < p1 else p1
-    middle = (state if state < p2 else p2) - dry
-    loss = offset + alpha * (state - p2 if state > p2 else 0.0)
-    loss += slope_a * (dry - floor if dry > floor else 0.0)
+def _advance(state: float, gain: float, shape: tuple[float, ...], curve: np.ndarray) -> float:
+    """The next state. ``shape`` holds L as three ramps, already multiplied by the step."""
+    floor, p1, p2, phi, step_days, offset, slope_a, slope_b, alpha = shape
+    below_p1 = state if state < p1 else p1
+    within = (state if state < p2 else p2) - below_p1
+    # Two halves that do not wait for each other, as the recurrence is bound by latency.
+    kept = state + (gain - offset) - slope_a * (below_p1 - floor if state > floor else 0.0)
+    lost = alpha * (state - p2 if state > p2 else 0.0)
     if curve.size == 2:
-        return loss + slope_b * middle
-    position = middle * ((curve.size - 1) / (p2 - p1))
-    knot = min(int(position), curve.size - 2)
-    return loss + curve[knot] - curve[0] + (position - knot) * (curve[knot + 1] - curve[knot])
+        lost += slope_b * within
+    else:
+        position = within * ((curve.size - 1) / (p2 - p1))
+        knot = min(int(position), curve.size - 2)
+        rise = (position - knot) * (curve[knot + 1] - curve[knot])
+        lost += step_days * (curve[knot] - curve[0] + rise)
+    after = kept - lost if kept - lost > floor else floor
+    return phi if state > phi else after
 
 
 @fused_kernel
@@ -63,10 +68,10 @@ def run(
     for pixel in range(moisture.shape[0]):
         depth, alpha, p1, p2, phi = parameters[pixel]
         series, curve = moisture[pixel], curves[pixel]
-        has_a = p1 > floor
-        slope_a = curve[0] / (p1 - floor) if has_a else 0.0
-        slope_b = (curve[-1] - curve[0]) / (p2 - p1)
-        shape = (floor, p1, p2, 0.0 if has_a else curve[0], slope_a, slope_b, alpha)
+        at_p1, at_p2 = step_days * curve[0], step_days * curve[-1]
+        offset, slope_a = (0.0, at_p1 / (p1 - floor)) if p1 > floor else (at_p1, 0.0)
+        slope_b = (at_p2 - at_p1) / (p2 - p1)
+        shape = (floor, p1, p2, phi, step_days, offset, slope_a, slope_b, step_days * alpha)
         per_mm, mm_a_day = 1 / depth, depth / step_days
 
         state = scored = squares = 0.0
@@ -86,12 +91,9 @@ def run(
             fallen = rain[pixel, t]
             unknown_rain |= RAIN_MISSING if np.isnan(fallen) else 0
             gain = fallen * per_mm if fallen > 0 else 0.0
-            wetted = state + gain
-            dried = wetted - step_days * _loss(state, shape, curve)
-            state = phi if state > phi else (dried if dried > floor else floor)
-            losses[pixel, t] = (wetted - state) * mm_a_day
-            dried = scored + gain - step_days * _loss(scored, shape, curve)
-            scored = phi if scored > phi else (dried if dried > floor else floor)
+            before, state = state, _advance(state, gain, shape, curve)
+            losses[pixel, t] = (before + gain - state) * mm_a_day
+            scored = _advance(scored, gain, shape, curve)
 
             if present:
                 count += 1
