@@ -13,9 +13,9 @@ import dask.array
 import numpy as np
 import xarray as xr
 import zarr
-from common import peak_worker_gb, table, timed
 
 import smgrid
+from common import peak_worker_gb, table, timed
 from smgrid.grids._box import CONUS
 from smgrid.grids._coordinates import coordinates
 from smgrid.grids._grid import EASE, cells_in

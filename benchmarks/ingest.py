@@ -13,9 +13,9 @@ from pathlib import Path
 import h5py
 import numpy as np
 import zarr
-from common import DATA, peak_worker_gb, table, timed
 
 import smgrid
+from common import DATA, peak_worker_gb, table, timed
 from smgrid.grids._box import CONUS
 from smgrid.grids._grid import EASE, TENTH_DEGREE, cells_in, cells_under
 from smgrid.synthetic._formats import write_imerg, write_smap_l3
@@ -55,13 +55,15 @@ def make_native(folder):
     rain[50:1750] = globe.rain(inner, globe.storms.draw(random)).round(2)
     first = write_imerg(folder, START, TENTH_DEGREE, rain, chunks=(145, 1800))
     for index in range(1, 48 * DAYS):
-        retime(first, folder / f"3B-HHR.{index:05}.HDF5", "Grid/time", 1800 * index)
+        retime(
+            first, folder / f"3B-HHR.MS.MRG.3IMERG.{index:05}.V07B.HDF5", "Grid/time", 1800 * index
+        )
 
 
 def make_subset(folder):
     (real,) = (DATA / "formats" / "imerg").glob("*.SUB.hdf5")
     for index in range(48 * DAYS):
-        retime(real, folder / f"3B-HHR.{index:05}.SUB.hdf5", "time", 1800 * index)
+        retime(real, folder / f"{index:05}.{real.name}", "time", 1800 * index)
 
 
 def bare_read(paths):

@@ -11,10 +11,10 @@ from collections import Counter
 import numba
 import numpy as np
 import xarray as xr
-from common import DATA, table, timed
 from scipy.optimize import differential_evolution
 
 import smgrid
+from common import DATA, table, timed
 from smgrid_kernels._dry_downs import collect_limbs, mark_dry_downs
 from smgrid_kernels._quantile import quantile_lines
 from smgrid_kernels._search import score_lanes

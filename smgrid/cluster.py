@@ -15,6 +15,12 @@ __all__ = ["connect"]
 
 _LOOPBACK = "127.0.0.1"
 _WORKER_BYTES = 1.5e9
+# Dask has glibc return freed memory at once, so that every chunk's buffers are paged in anew,
+# which costs as much as reading and writing them. Ours keep up to 256 MB for the next chunk.
+_REUSE_MEMORY = {
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**28,
+    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**25,
+}
 
 
 @contextmanager
@@ -31,6 +37,7 @@ def connect(workers: int | None = None, scheduler: str | None = None) -> Iterato
         The address of a running scheduler, to use instead. If neither is given,
         ``DASK_SCHEDULER_ADDRESS`` is used where it is set.
     """
+    import dask
     from dask.system import CPU_COUNT
     from distributed import Client, LocalCluster
     from distributed.system import MEMORY_LIMIT
@@ -49,6 +56,7 @@ def connect(workers: int | None = None, scheduler: str | None = None) -> Iterato
             except (OSError, ValueError) as error:
                 raise SmgridError(f"No Dask scheduler answers at {scheduler}.") from error
         else:
+            stack.enter_context(dask.config.set(_REUSE_MEMORY))
             cluster = LocalCluster(
                 n_workers=workers or max(1, min(CPU_COUNT, int(MEMORY_LIMIT / _WORKER_BYTES))),
                 threads_per_worker=1,  # h5py holds one lock for each process

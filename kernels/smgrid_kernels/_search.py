@@ -85,7 +85,7 @@ def _record_tape(
     total = total_rain = 0.0
     for t in range(series.size):
         fallen = rain[t] if rain[t] > 0 else np.float32(0)
-        total_rain += fallen
+        total_rain += np.float64(fallen)
         tape[length, _RAIN], tape[length, _RETRIEVAL] = fallen, _UNSCORED
         tape[length, _LIMIT] = tape[length, _INSTEAD] = phi - floor
         length += 1

@@ -1,7 +1,8 @@
 """Blocks of pixels. A chunk holds one block and all of time."""
 
 import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
+from typing import Any
 
 import xarray as xr
 
@@ -9,7 +10,7 @@ _CHUNK_VALUES = 5_000_000  # 20 MB of float32
 _MOST_PIXELS = 4096  # so that a short record still makes several tasks
 
 
-def block_shape(sizes: Mapping[Hashable, int], dims: tuple[str, ...]) -> dict[str, int]:
+def block_shape(sizes: Mapping[Any, int], dims: tuple[str, ...]) -> dict[str, int]:
     """The block for a cube of these sizes: on a grid, a square whose side is a power of two."""
     pixels = max(1, min(_CHUNK_VALUES // sizes["time"], _MOST_PIXELS))
     side = 2 ** int(math.log2(pixels) / max(len(dims), 1))

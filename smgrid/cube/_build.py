@@ -1,15 +1,19 @@
 """Safe, resumable writing: build a store beside its target, then swap it in.
 
-<target>.partial/job       what is being built: a digest of its inputs and settings
-                 done/     a record for each finished unit of work
-                 scratch/  whatever the job needs on the way
-                 new/      the store
-                 whole     the store is complete, and only the swap is left
-                 old/      the store that it replaces, for the moment between two renames
+A job works in ``<target>.partial/job-<digest of its inputs and settings>``, so that a task which
+outlives its own job cannot write into another's. That folder holds:
+
+    begun     the job is live
+    done/     a record for each finished unit of work
+    scratch/  whatever the job needs on the way
+    new/      the store
+    whole     the store is complete, and only the swap is left
+    old/      the store that it replaces, for the moment between two renames
 """
 
 import json
 import os
+import re
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
@@ -22,9 +26,8 @@ from smgrid._errors import SmgridError
 from smgrid._locations import Location, is_remote, locate, url_of
 from smgrid.cube._schema import FORMAT_KEY, UNFINISHED_KEY
 
-PARTIAL = ".partial"
-# In the order of deletion, after which any remainder still tells the truth.
-_PARTS = ("old", "done", "scratch", "new", "whole", "job")
+_PARTIAL = ".partial"
+_LOCK = "smgrid.lock"
 
 
 @dataclass(frozen=True)
@@ -74,12 +77,31 @@ class Build:
             if self.has(part):
                 self.filesystem.rm(f"{self.folder}/{part}", recursive=True)
 
+    def discard(self) -> None:
+        """Delete the folder, in an order that leaves any remainder telling the truth."""
+        with suppress(OSError):  # a cancelled task may still be writing; the next job clears up
+            self.remove("old", "done", "scratch", "new")
+        self.remove("whole", "begun")
+        with suppress(OSError):
+            self.remove("")
+
+    def check_live(self) -> None:
+        """Tasks call this before they write, as they can outlive a job that has failed."""
+        if not self.has("begun"):
+            raise SmgridError(f"{self.folder} was removed, or this worker cannot see it.")
+
+
+def is_begun(store: Location) -> bool:
+    """Whether some job has begun on ``store`` and not ended."""
+    return any(build.has("begun") for build in _builds(*_resolve(store)))
+
 
 def check_target(store: Location, overwrite: bool) -> None:
     """Raise if ``store`` may not be written. Costs little, so call it before any long work."""
     filesystem, target = _resolve(store)
-    build = Build(filesystem, target + PARTIAL)
-    if build.has("whole") or not filesystem.exists(target):
+    if any(build.has("whole") for build in _builds(filesystem, target)):
+        return  # its swap may be all that the caller has left to do
+    if not filesystem.exists(target):
         return
     if filesystem.isdir(target) and not filesystem.ls(target):
         return
@@ -99,35 +121,46 @@ def building(store: Location, job: str, overwrite: bool) -> Iterator[Build | Non
     Yields None if an earlier run built all of it.
     """
     filesystem, target = _resolve(store)
-    build = Build(filesystem, target + PARTIAL)
+    build = Build(filesystem, f"{target}{_PARTIAL}/job-{job[:16]}")
     try:
-        with _locked(build, store):
-            same = build.has("job") and build.get("job") == job
-            if build.has("whole"):
-                _swap(build, target)
-                if same:
-                    yield None
-                    return
+        with _locked(target + _PARTIAL, store):
+            whole = [each for each in _builds(filesystem, target) if each.has("whole")]
+            for each in whole:
+                _swap(each, target)
+            if build in whole:
+                yield None
+                return
             check_target(store, overwrite)
-            if not same:
-                if build.finished() and not overwrite:
+            for each in _builds(filesystem, target):
+                resumable = each.has("begun") and each.finished()
+                if resumable and each != build and not overwrite:
                     raise SmgridError(
                         f"{store} is unfinished, and was begun with other inputs or settings. "
                         "Repeat that command to resume, or use --overwrite to start afresh."
                     )
-                build.remove(*_PARTS)
-                build.put("job", job)
+                if not resumable or each != build:
+                    each.discard()
+            build.put("begun", "")
             try:
                 yield build
             except BaseException:
                 if not build.finished():
-                    build.remove(*_PARTS)
+                    build.discard()
                 raise
             check_target(store, overwrite)  # hours may have passed
             build.put("whole", "")
             _swap(build, target)
     except OSError as error:
         raise SmgridError(f"{store}: cannot write it: {error}.") from error
+
+
+def _builds(filesystem: AbstractFileSystem, target: str) -> list[Build]:
+    filesystem.invalidate_cache()
+    if not filesystem.isdir(folder := target + _PARTIAL):
+        return []
+    names = (path.rpartition("/")[2] for path in filesystem.ls(folder, detail=False))
+    ours = [name for name in names if re.fullmatch(r"job-[0-9a-f]{16}", name)]
+    return [Build(filesystem, f"{folder}/{name}") for name in ours]
 
 
 def _resolve(store: Location) -> tuple[AbstractFileSystem, str]:
@@ -143,17 +176,15 @@ def _is_ours(filesystem: AbstractFileSystem, target: str) -> bool:
 
 
 @contextmanager
-def _locked(build: Build, store: Location) -> Iterator[None]:
-    """Hold the work folder, and remove it afterwards if nothing is left in it."""
-    if build.has("") and not build.has("job") and _has_strangers(build):
-        raise SmgridError(f"{build.folder} is in the way, and is not smgrid's. Move it away.")
+def _locked(folder: str, store: Location) -> Iterator[None]:
+    """Hold the folder of jobs, and remove it afterwards if nothing is left in it."""
     if is_remote(store):
         yield
         return
-    os.makedirs(build.folder, exist_ok=True)
+    os.makedirs(folder, exist_ok=True)
     with ExitStack() as stack:
         try:
-            stack.enter_context(filelock.FileLock(f"{build.folder}/lock", timeout=0))
+            stack.enter_context(filelock.FileLock(f"{folder}/{_LOCK}", timeout=0))
         except filelock.Timeout:
             raise SmgridError(f"Another command is writing {store}. Wait for it to end.") from None
         except NotImplementedError:
@@ -161,24 +192,20 @@ def _locked(build: Build, store: Location) -> Iterator[None]:
         try:
             yield
         finally:
-            if not build.has("job"):
+            if set(os.listdir(folder)) <= {_LOCK}:
                 stack.close()
                 with suppress(OSError):
-                    build.remove("lock")
-                    os.rmdir(build.folder)
-
-
-def _has_strangers(build: Build) -> bool:
-    names = {path.rpartition("/")[2] for path in build.filesystem.ls(build.folder, detail=False)}
-    return bool(names - {"lock", "scratch", "done", "new"})
+                    os.remove(f"{folder}/{_LOCK}")
+                with suppress(OSError):
+                    os.rmdir(folder)
 
 
 def _swap(build: Build, target: str) -> None:
     """Put the whole store in place and clear up. Safe to repeat from any point."""
     if build.has("new/zarr.json"):
-        if build.filesystem.exists(target) and build.filesystem.ls(target):
-            if not _is_ours(build.filesystem, target):
-                raise SmgridError(f"{target} is in the way, and is not a cube. Move it away.")
+        occupied = build.filesystem.exists(target) and build.filesystem.ls(target)
+        if occupied and not _is_ours(build.filesystem, target):
+            raise SmgridError(f"{target} is in the way, and is not a cube. Move it away.")
         if is_remote(build.url("new")):
             _copy_in(build, target)
         else:
@@ -186,7 +213,7 @@ def _swap(build: Build, target: str) -> None:
                 build.remove("old")
                 os.rename(target, f"{build.folder}/old")
             os.rename(f"{build.folder}/new", target)
-    build.remove(*_PARTS)
+    build.discard()
 
 
 def _copy_in(build: Build, target: str) -> None:

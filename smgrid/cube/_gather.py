@@ -74,8 +74,8 @@ def gather_retrievals(slab: Slab, layout: Layout, settings: Settings, on_bad: On
 
     earliest = slots.stamp(slab.numbers[0]) - slots.step / 2
     latest = slots.stamp(slab.numbers[-1]) + slots.step / 2
-    options = {"quality": settings.quality, "extras": settings.retrieval_inputs}
-    for image in retrieval_images(slab.images, window, on_bad, **options):
+    quality, extras = settings.quality, settings.retrieval_inputs
+    for image in retrieval_images(slab.images, window, on_bad, quality=quality, extras=extras):
         if "porosity" in image.fields:
             np.fmax(porosity, image.fields["porosity"], out=porosity)
         kept, removed_here = image.screen((image.seconds >= earliest) & (image.seconds < latest))
@@ -89,7 +89,7 @@ def gather_retrievals(slab: Slab, layout: Layout, settings: Settings, on_bad: On
             valid = ~np.isnan(values)
             totals[name].ravel()[places[valid]] += values[valid]
             counts[name].ravel()[places[valid]] += 1
-        lag = (seconds - slots.stamp(numbers)).astype(np.float32)
+        lag = (seconds - slots.offset - numbers * slots.step).astype(np.float32)
         angle = lag * np.float32(2 * np.pi / slots.step)
         kept_count += cells.size
         far += int(np.count_nonzero(np.abs(lag) > FAR_SECONDS))
@@ -106,9 +106,8 @@ def gather_retrievals(slab: Slab, layout: Layout, settings: Settings, on_bad: On
         spread = (np.rint(conservative(each, window, layout.grid) * nested) for each in count)
         count = np.array([each.astype(np.uint16) for each in spread])
     tallies = {"kept": kept_count, "far": far, "cos": phase.real, "sin": phase.imag}
-    return arrays | {"retrieval_count": count, "porosity": porosity[None]}, tallies | {
-        "removed": removed
-    }
+    arrays |= {"retrieval_count": count, "porosity": porosity[None]}
+    return arrays, {**tallies, "removed": removed}
 
 
 def _regridded(maps: np.ndarray, source: Grid, target: Grid) -> np.ndarray:

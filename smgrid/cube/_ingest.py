@@ -99,7 +99,7 @@ def ingest(
                 skipped |= tally["skipped"]
             record = _record(slabs, layout, settings, totals, skipped)
             if not record["inputs"]:
-                build.remove("done")
+                build.discard()
                 path, reason = next(iter(skipped.items()))
                 raise SmgridError(f"No granule could be read. {GranuleError(path, reason)}")
             _zarr.seal(build.url("new"), provenance(ingest=record))

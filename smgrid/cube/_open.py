@@ -2,6 +2,8 @@
 
 import os
 
+import dask.array
+import numpy as np
 import xarray as xr
 from dask.base import tokenize
 from fsspec import AbstractFileSystem
@@ -9,7 +11,7 @@ from fsspec import AbstractFileSystem
 from smgrid._errors import SmgridError
 from smgrid._locations import Location, is_remote, locate, url_of
 from smgrid.cube._blocks import block_shape
-from smgrid.cube._build import PARTIAL
+from smgrid.cube._build import is_begun
 from smgrid.cube._schema import check_cube, pixel_dims, unfinished_error
 
 
@@ -25,7 +27,7 @@ def open_cube(store: Location) -> xr.Dataset:
     options: dict
     if any(filesystem.exists(f"{path}/{name}") for name in ("zarr.json", ".zgroup")):
         options = {"engine": "zarr", "consolidated": False}
-    elif filesystem.exists(f"{path if is_remote(url) else os.path.realpath(path)}{PARTIAL}/job"):
+    elif is_begun(store):
         raise unfinished_error(os.fspath(store))
     elif filesystem.isfile(path) and not is_remote(url):
         options = {"engine": "netcdf4"}
@@ -45,11 +47,34 @@ def open_cube(store: Location) -> xr.Dataset:
     check_cube(cube)
 
     cube = cube.set_coords([name for name in ("lat", "lon") if name in cube])
-    coords = {name: cube[name].variable.compute() for name in cube.coords if name not in cube.dims}
-    chunks = dict.fromkeys(cube.dims, -1) | _blocks(cube)
-    lazy = cube.chunk(chunks, token=_content_token(filesystem, path)).assign_coords(coords)
-    lazy.set_close(cube.close)
-    return lazy
+    for coordinate in cube.coords.values():
+        coordinate.variable.load()
+    blocks, token = _blocks(cube), _content_token(filesystem, path)
+    for name, array in cube.data_vars.items():
+        if array.dtype.kind not in "fiub":
+            array.variable.load()
+            continue
+        array.variable.data = dask.array.from_array(
+            _Stored(array.variable.copy(deep=False), f"{url}: {name}"),
+            chunks=tuple(blocks.get(dim, -1) for dim in array.dims),
+            name=f"open-{name}-{token}",
+            meta=np.empty((0,) * array.ndim, array.dtype),
+        )
+    return cube
+
+
+class _Stored:
+    """A variable on disk, whose failures name it."""
+
+    def __init__(self, variable: xr.Variable, label: str) -> None:
+        self._variable, self._label = variable, label
+        self.shape, self.dtype, self.ndim = variable.shape, variable.dtype, variable.ndim
+
+    def __getitem__(self, key: tuple) -> np.ndarray:
+        try:
+            return self._variable[key].values
+        except (RuntimeError, ValueError) as error:  # what codecs raise
+            raise SmgridError(f"{self._label} is damaged ({error}). Make it again.") from error
 
 
 def _blocks(cube: xr.Dataset) -> dict:
@@ -63,7 +88,7 @@ def _blocks(cube: xr.Dataset) -> dict:
 
 def _content_token(filesystem: AbstractFileSystem, path: str) -> str:
     """Names the Dask arrays. It changes when the store does, which is how a resume can tell."""
-    marks = ("size", "mtime", "ETag", "LastModified", "updated", "created")
+    marks: tuple[str, ...] = ("size", "mtime", "ETag", "LastModified", "updated", "created")
     listing = filesystem.find(path, detail=True)
     if not is_remote(url_of(filesystem, path)):
         marks = marks[:2]

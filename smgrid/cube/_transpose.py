@@ -43,7 +43,7 @@ def fill_cube(
 ) -> list[dict]:
     """Write the cube's values, but for the units already done; return each slab's tallies."""
     sizes = dict(zip(("y", "x", "time"), (*layout.grid.shape, len(layout.numbers)), strict=True))
-    blocks = block_shape(dict(sizes.items()), ("y", "x"))
+    blocks = block_shape(sizes, ("y", "x"))
     tile = _tile_shape(sizes, blocks)
     finished = build.finished()
     if not finished:
@@ -117,6 +117,7 @@ def _write_slab(job: _Job, unit: str, slab: Slab, skip_bad: bool) -> None:
     bad: list[GranuleError] = []
     gather = _GATHER[slab.variable]
     arrays, tallies = gather(slab, job.layout, job.settings, bad.append if skip_bad else refuse)
+    job.build.check_live()
     first = slab.numbers.start - job.layout.numbers.start
     for name, maps in arrays.items():
         start = first // job.layout.slab_slots if name == "porosity" else first
@@ -125,7 +126,7 @@ def _write_slab(job: _Job, unit: str, slab: Slab, skip_bad: bool) -> None:
 
 
 def _write_tile(job: _Job, unit: str, where: tuple[slice, slice]) -> None:
-    cube = zarr.open_group(job.build.url("new"), mode="r+", use_consolidated=False)
+    cube = dict(zarr.open_group(job.build.url("new"), mode="r+", use_consolidated=False).arrays())
     for name, scratch in job.scratch.items():
         maps = np.asarray(scratch[(slice(None), *where)])
         cube[name][where] = np.fmax.reduce(maps) if name == "porosity" else _time_last(maps)

@@ -56,7 +56,7 @@ def write(dataset: xr.Dataset, store: Location, *, overwrite: bool = False) -> N
         try:
             _write_blocks(variables, blocks, build)
         except SmgridError:
-            build.remove("done")  # the values are at fault, so resuming would fail again
+            build.discard()  # the input is at fault, so resuming would fail again
             raise
         _zarr.seal(build.url("new"), {})
 
@@ -96,6 +96,7 @@ def _write_block(
     arrays: list[zarr.Array],
     parts: list[np.ndarray],
 ) -> None:
+    build.check_live()
     for array, values in zip(arrays, parts, strict=True):
         array.blocks[index + (0,) * (array.ndim - len(index))] = values
     build.finish(unit)

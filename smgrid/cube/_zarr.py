@@ -12,7 +12,7 @@ from zarr.codecs import BloscCodec
 
 from smgrid.cube._schema import UNFINISHED_KEY, provenance
 
-CODEC = BloscCodec(cname="zstd", clevel=1, shuffle="shuffle")
+CODEC = BloscCodec(cname="lz4", shuffle="shuffle")
 # Fixed, or a store that begins at midnight would count in days and could not hold noon.
 _TIME = {"units": "seconds since 1970-01-01", "calendar": "standard", "dtype": "int64"}
 

@@ -68,5 +68,6 @@ class Reader:
     variable: str
     detect: Callable[[h5py.File], bool]
     scan: Callable[[h5py.File, str, Crop], tuple[Grid | None, list[Image]]]
-    # Rain: (file, image, window) -> mm with NaN. Soil moisture: (..., quality, extras) -> Retrievals.
+    # For rain, (file, image, window) -> mm, with NaN where it is unknown.
+    # For soil moisture, (file, image, window, quality, extras) -> Retrievals.
     load: Callable

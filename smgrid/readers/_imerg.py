@@ -26,11 +26,13 @@ def _rain_path(file: h5py.File) -> str | None:
 
 
 def _product(file: h5py.File, path: str) -> re.Match[str] | None:
-    """The original file's name, from the header that subsetters copy or else from ``path``."""
+    """The original file's name, from ``path`` or else from the header that subsetters copy."""
+    if match := _PRODUCT.search(path.rpartition("/")[2]):
+        return match
     for name in ("FileHeader", "InputPointer", "Original_Producer_Metadata_FileHeader"):
         if match := _PRODUCT.search(text(file.id, name)):
             return match
-    return _PRODUCT.search(path.rpartition("/")[2])
+    return None
 
 
 def _scan(file: h5py.File, path: str, crop: Crop) -> tuple[Grid, list[Image]]:

@@ -29,13 +29,13 @@ def rain_images(
         copies[image.start].append(image)
     for start in sorted(copies):
         depth = None
-        for image, part, values in _loaded(copies[start], window, on_bad):
+        for _, part, values in _loaded(copies[start], window, on_bad):
             values = _padded(values, part, window, np.nan)
             depth = values if depth is None else np.where(np.isnan(depth), values, depth)
             if len(copies[start]) > 1 and not np.isnan(depth).any():
                 break
         if depth is not None:
-            yield image, depth
+            yield copies[start][0], depth
 
 
 def retrieval_images(

@@ -24,7 +24,7 @@ def expand(paths: Paths) -> list[str]:
     if not given:
         raise SmgridError("No input was given.")
     files: set[str] = set()
-    for entry in map(os.fspath, given):
+    for entry in (os.fspath(path) for path in given):
         found, searched = _remote(entry) if is_remote(entry) else _local(entry)
         companions = [path for path in found if searched and path.lower().endswith(_COMPANIONS)]
         if len(companions) == len(found):

@@ -74,10 +74,10 @@ def _locate(
     for lattice in _LATTICES:
         if shape == lattice.shape:
             return lattice
-    for y, x in (("y_global", "x_global"), ("y", "x")):
-        if y in file and x in file and file[y].shape + file[x].shape == shape:
-            places = np.arange(shape[0]), np.arange(shape[1])
-            return _window(_LATTICES, file[y][()], file[x][()], places, shape)
+    for names in (("y_global", "x_global"), ("y", "x")):
+        axes = [file[name][()] for name in names if name in file]
+        if [axis.shape for axis in axes] == [shape[:1], shape[1:]]:
+            return _window(_LATTICES, axes[0], axes[1], tuple(map(np.arange, shape)), shape)
 
     # Older subsets are placed by their cells, whose coordinates are fill off the swath.
     for group, end in passes:

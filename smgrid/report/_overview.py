@@ -2,7 +2,6 @@
 
 from pathlib import Path
 
-import numpy as np
 import xarray as xr
 from matplotlib import colormaps
 from matplotlib.axes import Axes
@@ -38,7 +37,7 @@ def draw_overview(cube: xr.Dataset, product: xr.Dataset, title: str, path: Path)
     axes = figure.subplot_mosaic("ab;cc", height_ratios=(1.15, 1))
     after = product["soil_moisture"].isel(time=slot)
     low, high = after.quantile([0.01, 0.99]).values
-    when = np.datetime_as_string(after["time"].values, "m").replace("T", " ")
+    when = after["time"].dt.strftime("%Y-%m-%d %H:%M").item()
     for key, name, dataset in (("a", "Retrievals", cube), ("b", "Gap-filled", product)):
         mesh = axes[key].pcolormesh(
             dataset["lon"],

@@ -103,8 +103,8 @@ def simulated_cube(world: World, first_day: str, days: int) -> xr.Dataset:
         _coordinates(world.grid, slots, range(first, first + steps)),
         {"comment": SIMULATED},
     ).assign(porosity=(("y", "x"), world.porosity))
-    for name, variable in cube.data_vars.items():
-        like = "soil_moisture" if name == "truth" else str(name)
+    for variable in cube.data_vars.values():
+        like = "soil_moisture" if variable.name == "truth" else str(variable.name)
         variable.attrs = VARIABLES[like] | {"grid_mapping": GRID_MAPPING}
     return cube.transpose("y", "x", "time")
 

@@ -73,7 +73,7 @@ def fill_block(
     status[np.isnan(most_rain)] = Status.NO_RAIN_DATA
     status[np.isnan(highest)] = Status.NO_DATA
 
-    # The run takes the parameters as they are stored, so that a product can be made again from them.
+    # The run takes the parameters as they are stored, so that they reproduce the product.
     usable = np.where((status == Status.FITTED)[:, None], table[:, :_BETA], np.nan).astype(float)
     filled, losses = np.empty_like(moisture), np.empty_like(moisture)
     flags, rmse = np.empty_like(marks), np.empty(len(moisture), np.float32)

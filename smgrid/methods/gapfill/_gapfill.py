@@ -77,7 +77,7 @@ def gapfill(
 
 
 def _inputs(cube: xr.Dataset) -> tuple[xr.DataArray, ...]:
-    """Soil moisture, rain, porosity and temperature, with NaN for an optional one that is absent."""
+    """Soil moisture, rain, porosity and temperature, with NaN for an absent optional one."""
     source = source_of(cube)
     for name, granules in (("soil_moisture", "SMAP"), ("precipitation", "IMERG")):
         if name not in cube:
