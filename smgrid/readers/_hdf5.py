@@ -56,15 +56,6 @@ def numbers(array: h5d.DatasetID) -> np.ndarray:
     return values
 
 
-def floats(array: h5d.DatasetID, *where: slice) -> np.ndarray:
-    """A window of an array, as float32."""
-    values = np.empty([axis.stop - axis.start for axis in where], np.float32)
-    space = array.get_space()
-    space.select_hyperslab(tuple(axis.start for axis in where), values.shape)
-    array.read(h5s.create_simple(values.shape), space, values, h5t.NATIVE_FLOAT)
-    return values
-
-
 def text(owner: h5d.DatasetID | h5py.h5f.FileID, name: str) -> str:
     """A text attribute, of fixed length or not, or an empty string."""
     if not h5a.exists(owner, name.encode()):

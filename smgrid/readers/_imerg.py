@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from smgrid.grids._grid import TENTH_DEGREE, Grid
-from smgrid.readers._hdf5 import dataset, floats, has, numbers, text, unpacked
+from smgrid.readers._chunks import window_of
+from smgrid.readers._hdf5 import dataset, has, numbers, text, unpacked
 from smgrid.readers._image import Crop, Image, Reader, UnusableError
 
 NAME = "IMERG half-hourly"
@@ -111,9 +112,8 @@ def _load(file: h5py.File, image: Image, window: Grid) -> np.ndarray:
     if north_first:
         rows = slice(image.grid.shape[0] - rows.stop, image.grid.shape[0] - rows.start)
     rain, moment = dataset(file, rain_path), slice(index, index + 1)
-    rate = (
-        floats(rain, moment, cols, rows)[0].T if lon_first else floats(rain, moment, rows, cols)[0]
-    )
+    rate = window_of(rain, moment, *((cols, rows) if lon_first else (rows, cols)), dtype="f4")[0]
+    rate = rate.T if lon_first else rate
     rate = rate[::-1] if north_first else rate
     if not (rate.min() >= 0 and rate.max() <= _MOST_RAIN):
         fill = np.float32(h5py.Dataset(rain).attrs.get("_FillValue", np.nan))

@@ -7,7 +7,8 @@ import numpy as np
 
 from smgrid.grids import _ease
 from smgrid.grids._grid import EASE, Grid
-from smgrid.readers._hdf5 import has, text, unpacked
+from smgrid.readers._chunks import window_of
+from smgrid.readers._hdf5 import dataset, has, text, unpacked
 from smgrid.readers._image import Crop, Image, Reader, Retrievals, UnusableError
 from smgrid.readers._smap_quality import RULES
 from smgrid.readers._variables import UNIT_SPELLINGS
@@ -57,7 +58,7 @@ def _scan(file: h5py.File, path: str, crop: Crop) -> tuple[Grid | None, list[Ima
     rank = (int(release[3]), int(release[4])) if release else (0, 0)
     images = []
     for group, end in passes:
-        seconds = file[f"{group}/tb_time_seconds{end}"][window.within(grid)]
+        seconds = window_of(dataset(file, f"{group}/tb_time_seconds{end}"), *window.within(grid))
         if (seconds := seconds[seconds > 0]).size:
             first, last = float(seconds.min()) + _EPOCH, float(seconds.max()) + _EPOCH
             if not _MISSION[0] < first <= last < _MISSION[1]:
@@ -121,8 +122,11 @@ def _load(file: h5py.File, image: Image, window: Grid, quality: str, extras: boo
     group, end = image.layer
     fields, where = file[group], window.within(image.grid)
 
+    def stored(name: str) -> np.ndarray:
+        return window_of(dataset(file, f"{group}/{name}{end}"), *where)
+
     def floats(name: str) -> np.ndarray:
-        values = fields[name + end][where].astype(np.float32, copy=False)
+        values = stored(name).astype(np.float32, copy=False)
         values[values <= -9998] = np.nan  # valid_max is no limit: real retrievals exceed it
         return values
 
@@ -139,7 +143,7 @@ def _load(file: h5py.File, image: Image, window: Grid, quality: str, extras: boo
     if extras:
         values |= {ours: floats(name) for ours, name in _EXTRAS.items() if name + end in fields}
 
-    seconds = fields[f"tb_time_seconds{end}"][where]
+    seconds = stored("tb_time_seconds")
     image_read = Retrievals(np.where(seconds > 0, seconds + np.float64(_EPOCH), np.nan), values)
     for rule, name, failed in RULES[quality]:
         if name + end not in fields:
@@ -147,7 +151,7 @@ def _load(file: h5py.File, image: Image, window: Grid, quality: str, extras: boo
                 f"the subset lacks {name}{end}, which quality {quality!r} needs; request it too, "
                 "or choose another quality"
             )
-        image_read.failed[rule] = failed(fields[name + end][where])
+        image_read.failed[rule] = failed(stored(name))
     return image_read
 
 
