@@ -4,6 +4,7 @@ The cube is simulated: one twelfth of the grid, tiled, with half of the cells ma
 Rain falls on the sea too, as in a real cube. Needs about 8 GB of disk.
 """
 
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -62,7 +63,7 @@ def bare_copy(client, source, target):
 
 
 def main(folder):
-    store = f"{folder}/cube.zarr"
+    store, result = f"{folder}/cube.zarr", f"{folder}/result.zarr"
     if not Path(store).exists():
         make_cube(store)
     cube = smgrid.open_cube(store)
@@ -73,12 +74,16 @@ def main(folder):
     ]
     with smgrid.cluster.connect(WORKERS) as client:
         compiling = timed(client.run, kernel_seconds, store, {"y": slice(140, 142), "x": slice(2)})
-        ours = timed(smgrid.write, smgrid.gapfill(cube), f"{folder}/warm.zarr", overwrite=True)
-        memory = peak_worker_gb(client)
+        # This pass also reads the cube into the page cache, for all that follow.
         kernels = sum(client.gather([client.submit(kernel_seconds, store, r) for r in regions]))
-        copy = timed(bare_copy, client, store, f"{folder}/copy.zarr")
-    command = ["gapfill", store, "-o", f"{folder}/warm.zarr", "--overwrite", f"--workers={WORKERS}"]
+        copy = timed(bare_copy, client, store, result)
+        shutil.rmtree(result)
+        ours = timed(smgrid.write, smgrid.gapfill(cube), result)
+        shutil.rmtree(result)
+        memory = peak_worker_gb(client)
+    command = ["gapfill", store, "-o", result, f"--workers={WORKERS}"]
     cold = timed(subprocess.run, [sys.executable, "-m", "smgrid", *command], check=True)
+    shutil.rmtree(result)
     floor = kernels / WORKERS + copy
     table(
         f"CONUS: {' x '.join(map(str, cube.soil_moisture.shape))}, simulated, {WORKERS} workers",

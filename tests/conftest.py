@@ -50,3 +50,13 @@ def granules(tmp_path_factory):
     )
     write_granules(World(grid), folder, "2020-05-01", 100)
     return folder, ",".join(map(str, grid.box))
+
+
+@pytest.fixture
+def client():
+    """A scheduler and two workers in this process, which start at once."""
+    from distributed import Client
+
+    local = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
+    with Client(processes=False, n_workers=2, threads_per_worker=1, **local) as running:
+        yield running

@@ -59,6 +59,7 @@ def open_cube(store: Location) -> xr.Dataset:
             chunks=tuple(blocks.get(dim, -1) for dim in array.dims),
             name=f"open-{name}-{token}",
             meta=np.empty((0,) * array.ndim, array.dtype),
+            inline_array=True,  # so that blocks share no task
         )
     return cube
 

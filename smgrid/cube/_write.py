@@ -1,8 +1,8 @@
 """``write``: a dataset to a store, one block of pixels at a time."""
 
 from collections.abc import Mapping
+from functools import partial
 
-import dask
 import numpy as np
 import xarray as xr
 import zarr
@@ -12,6 +12,7 @@ from smgrid._errors import SmgridError
 from smgrid._locations import Location
 from smgrid._tasks import run_tasks
 from smgrid.cube import _zarr
+from smgrid.cube._block_tasks import block_tasks
 from smgrid.cube._blocks import block_shape
 from smgrid.cube._build import Build, building, check_target
 from smgrid.cube._schema import check_cube, pixel_dims
@@ -77,16 +78,15 @@ def _write_blocks(
 ) -> None:
     if not variables:
         return
-    group = zarr.open_group(build.url("new"), mode="r+", use_consolidated=False)
-    arrays = [group[name] for name in variables]
-    # Left as one graph, in which the variables of a block share the task that computes them.
-    chunks = [variable.data.to_delayed(optimize_graph=False) for variable in variables.values()]
-    finished, tasks = build.finished(), []
-    for index in np.ndindex(chunks[0].shape[: len(blocks)]):
-        if (unit := "-".join(map(str, ("block", *index)))) not in finished:
-            parts = [chunk[(*index, ...)].item() for chunk in chunks]
-            tasks.append(dask.delayed(_write_block)(build, unit, index, arrays, parts))
-    run_tasks("Computing and writing", tasks)
+    arrays = [zarr.open_array(build.url("new"), path=name, mode="r+") for name in variables]
+    lazy = [variable.data for variable in variables.values()]
+    finished = build.finished()
+    writers = {
+        index: partial(_write_block, build, unit, index, arrays)
+        for index in np.ndindex(lazy[0].numblocks[: len(blocks)])
+        if (unit := "-".join(map(str, ("block", *index)))) not in finished
+    }
+    run_tasks("Computing and writing", block_tasks(lazy, writers))
 
 
 def _write_block(
@@ -94,7 +94,7 @@ def _write_block(
     unit: str,
     index: tuple[int, ...],
     arrays: list[zarr.Array],
-    parts: list[np.ndarray],
+    *parts: np.ndarray,
 ) -> None:
     build.check_live()
     for array, values in zip(arrays, parts, strict=True):

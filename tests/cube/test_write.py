@@ -10,6 +10,7 @@ import zarr
 import smgrid
 from helpers import files_of, series_cube
 from smgrid.cube import _build, _write
+from smgrid.cube._block_tasks import block_tasks
 
 CUBE = series_cube(np.linspace(0.1, 0.4, 60).reshape(6, 10), porosity=0.5).chunk(location=1)
 OTHER = CUBE.assign(soil_moisture=CUBE.soil_moisture / 2)
@@ -221,3 +222,23 @@ def test_a_damaged_chunk_names_its_store(tmp_path):
     (tmp_path / "in" / "soil_moisture" / "c" / "2" / "0").write_bytes(b"\x02\x01 spoilt, and more")
     with pytest.raises(smgrid.SmgridError, match=r"in: soil_moisture is damaged"):
         smgrid.write(smgrid.open_cube(tmp_path / "in"), tmp_path / "out")
+
+
+@pytest.mark.parametrize("kind", ["plain", "persisted", "shuffled", "anomaly"])
+def test_any_graph_is_written_on_a_cluster(simulated, client, tmp_path, kind):
+    lazy, expected = simulated.chunk(y=3, x=5), simulated
+    if kind == "persisted":
+        lazy = lazy.persist()
+    elif kind == "anomaly":
+        lazy, expected = (cube - cube.max("y") for cube in (lazy, expected))
+    with dask.config.set({"array.rechunk.method": "p2p"}):
+        smgrid.write(simulated.chunk(time=50) if kind == "shuffled" else lazy, tmp_path / "a.zarr")
+    xr.testing.assert_equal(smgrid.open_cube(tmp_path / "a.zarr").load(), expected)
+
+
+def test_gap_filling_a_store_is_one_task_a_block(simulated, tmp_path):
+    smgrid.write(simulated.chunk(y=3, x=5), tmp_path / "a.zarr")
+    product = smgrid.gapfill(smgrid.open_cube(tmp_path / "a.zarr"))
+    arrays = [array.data for array in product.data_vars.values()]
+    tasks = block_tasks(arrays, dict.fromkeys(np.ndindex(2, 2), print))
+    assert [len(each.dask) for each in tasks] == [1] * 4
