@@ -30,6 +30,7 @@ from smgrid.readers._registry import Catalogue, scan
 from smgrid.readers._smap_quality import check_quality
 
 _MOST_FILES_A_TASK = 500
+_SLOW_VALUES = 200_000_000
 _SKIP_HINT = "--skip-bad (skip_bad=True) goes on without"
 
 
@@ -61,7 +62,7 @@ def ingest(
         A path or an fsspec URL.
     bbox
         ``"conus"``, or west, south, east and north in degrees. By default, what the soil
-        moisture granules span.
+        moisture granules span; if they are global, what the rain spans.
     start, end
         The first and last slots to keep, as ISO dates or times in UTC. A date is taken whole.
     grid
@@ -84,6 +85,12 @@ def ingest(
     check_target(store, overwrite)
     found = _catalogue(expand(paths), settings, skip_bad)
     layout, slabs = plan(found, settings)
+    if bbox is None and layout.grid.size * len(layout.numbers) > _SLOW_VALUES:
+        warnings.warn(
+            f"No --bbox was given, so the cube spans {layout.grid.box}: {layout.grid.size:,} cells "
+            f"by {len(layout.numbers):,} slots. That is slow; if you need less, stop and give one.",
+            stacklevel=2,
+        )
 
     # Without skip_bad, so that a run which met a broken granule can resume with it.
     job = hashlib.sha256(repr((__version__, settings, found.stamps)).encode()).hexdigest()

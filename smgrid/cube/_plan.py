@@ -96,10 +96,11 @@ def plan(found: Catalogue, settings: Settings) -> tuple[Layout, list[Slab]]:
 
 
 def _target(extents: dict[str, Grid], settings: Settings) -> Grid:
-    """The box, or else what the soil moisture spans, or else the rain."""
+    """The box, or else what the soil moisture spans, unless only the rain is regional."""
     leading = next(iter(extents.values()))
     lattice = settings.lattice or (EASE["9km"] if leading.in_degrees else LATTICES[leading.name])
-    grid = cells_in(lattice, settings.box or leading.box)
+    regional = (extent for extent in extents.values() if extent != LATTICES[extent.name])
+    grid = cells_in(lattice, settings.box or next(regional, leading).box)
     if not grid.size:
         what = f"The box {settings.box}" if settings.box else f"The data, at {leading.box},"
         raise SmgridError(f"{what} lies outside EASE-Grid 2.0, which ends at 85° north and south.")

@@ -1,5 +1,6 @@
 import json
 import shutil
+import warnings
 
 import h5py
 import numpy as np
@@ -286,3 +287,22 @@ def test_plain_xarray_opens_a_georeferenced_pixel_chunked_cube(folder):
     )
     assert cube.time.encoding["units"].startswith("seconds")
     np.testing.assert_array_equal(cube.lat, PATCH.lat)
+
+
+@pytest.mark.filterwarnings("ignore:No retrieval", "ignore:Most rain")
+def test_global_soil_moisture_with_regional_rain_spans_the_rain(folder):
+    smap(folder)
+    imerg_subset(folder / "r.nc4", [40.05, 40.15], [-95.95, -95.85], [[1, 1]] * 2, "2020-07-01T11")
+    cube = ingest(folder, bbox=None)
+    assert 40 < cube.lat.min() < cube.lat.max() < 40.2
+    assert -96 < cube.lon.min() < cube.lon.max() < -95.8
+
+
+def test_a_large_cube_with_no_box_is_announced_before_it_is_read(folder):
+    smap(folder, "2020-07-01")
+    smap(folder, "2020-08-01")
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        with pytest.raises(UserWarning, match="6,262,144 cells by 63 slots"):
+            ingest(folder, bbox=None)
+    assert [path.name for path in folder.parent.iterdir()] == ["granules"]
