@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 
 from smgrid.cube._schema import FORMAT_KEY, pixel_dims, recorded
+from smgrid.report._fit_summary import fit_summary
 
 Lines = list[tuple[str, str]]
 _MOST_SKIPPED = 10
@@ -17,7 +18,7 @@ def summary(cube: xr.Dataset) -> Lines:
         lines += _inputs(ingest)
         lines += [] if fill else _tallies(ingest)
     if fill and "status" in cube:
-        lines += _fit(cube, fill)
+        lines += fit_summary(cube, fill)
     return lines
 
 
@@ -77,29 +78,4 @@ def _tallies(ingest: dict) -> Lines:
         lines.append(
             ("Rain", f"known for {np.floor(ingest['rain_known'] * 1000) / 10:g}% of values")
         )
-    return lines
-
-
-def _fit(product: xr.Dataset, fill: dict) -> Lines:
-    maps = product[["status", "rmse", "delta_z"]].compute()
-    status = maps["status"]
-    meanings = dict(zip(status.flag_meanings.split(), status.flag_values, strict=True))
-    counts = {meaning: int((status == value).sum()) for meaning, value in meanings.items()}
-    fitted = counts.pop("fitted")
-    lines = [
-        ("Method", fill["method"] + ("" if fill["fitted"] else ", with earlier parameters")),
-        ("Pixels", f"{fitted:,} of {status.size:,} fitted"),
-    ]
-    reasons = {
-        "no_data": "no retrievals",
-        "too_few_dry_downs": f"too few dry-downs (under {fill['min_limbs']} limbs)",
-        "constant": "constant soil moisture",
-        "no_rain_data": "rain is unknown throughout",
-        "no_parameters": "no earlier parameters",
-    }
-    lines += [("", f"{n:,} left out: {reasons[why]}") for why, n in counts.items() if n]
-    if fitted:
-        medians = maps.where(status == meanings["fitted"]).median()
-        rmse, depth = medians["rmse"].item(), medians["delta_z"].item()
-        lines.append(("Fit", f"median RMSE {rmse:.4f} m3 m-3, median depth {depth:.0f} mm"))
     return lines
