@@ -12,7 +12,12 @@ def gapfill(
     cube: Annotated[str, typer.Argument(help="A Zarr or NetCDF cube with soil moisture and rain.")],
     output: Output,
     method: Annotated[
-        str, typer.Option(metavar="pqf|pqd|pqo|pld|plo", help="pqf keeps every retrieval.")
+        str,
+        typer.Option(
+            metavar="NAME",
+            help="pqf is the published water balance; pqd, pqo, pld and plo are its variants. "
+            "smoother also looks ahead and gives an uncertainty. linear and dct need no rain.",
+        ),
     ] = "pqf",
     parameters: Annotated[
         str | None, typer.Option(metavar="PRODUCT", help="Use its parameters, and skip the fit.")
@@ -27,8 +32,10 @@ def gapfill(
     workers: Workers = None,
     scheduler: Scheduler = None,
 ) -> None:
-    """Fill the gaps between retrievals with a water balance."""
+    """Fill the gaps between retrievals."""
     from smgrid.cube._build import check_target
+    from smgrid.methods.gapfill._gapfill import method_named
+    from smgrid.methods.gapfill._status import Status
     from smgrid.report._summary import summary
 
     if os.path.realpath(cube) == os.path.realpath(output):
@@ -40,12 +47,11 @@ def gapfill(
         smgrid.write(product, output, overwrite=overwrite)
     product = smgrid.open_cube(output)
     show(f"Wrote {output}", summary(product))
-    if product["rmse"].isnull().all():
-        warnings.warn(
-            "No pixel could be fitted, so no gap is filled. The fit needs several months of "
-            "retrievals with rain beside them.",
-            stacklevel=1,
-        )
+    if not (product["status"] == Status.FITTED).any():
+        needs = "Interpolation needs two or more retrievals in a pixel."
+        if method_named(method).uses_rain:
+            needs = "The fit needs several months of retrievals with rain beside them."
+        warnings.warn(f"No pixel could be fitted, so no gap is filled. {needs}", stacklevel=1)
 
 
 def _thresholds(settings: list[str]) -> dict[str, float]:

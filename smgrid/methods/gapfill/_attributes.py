@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from smgrid.methods.gapfill._block import Status
+from smgrid.methods.gapfill._status import Status
 from smgrid.readers._variables import VARIABLES
 from smgrid_kernels import _water_balance as bits
 

@@ -1,31 +1,21 @@
 """The water balance on one block of NumPy arrays, with time last."""
 
-from enum import IntEnum
-
 import numpy as np
 
 from smgrid.cube._schema import check_range
 from smgrid.methods.gapfill._options import Flow, Options
+from smgrid.methods.gapfill._rows import flag_frozen, rows, whole_steps
+from smgrid.methods.gapfill._status import Status
 from smgrid_kernels._dry_downs import mark_dry_downs
 from smgrid_kernels._loss_curves import lowess_curves, quantile_curves
 from smgrid_kernels._search import search
-from smgrid_kernels._water_balance import FROZEN, RESET_FIRST, run
+from smgrid_kernels._water_balance import RESET_FIRST, run
 
 BETAS = np.arange(1, 20) / 20
 LOWESS_KNOTS = 65
-FREEZING = np.float32(273.15)
 # The columns of a parameter table. The kernels take the first five.
 PARAMETERS = ("delta_z", "alpha", "p1", "p2", "phi", "beta")
 _DELTA_Z, _ALPHA, _P1, _P2, _PHI, _BETA = range(len(PARAMETERS))
-
-
-class Status(IntEnum):
-    FITTED = 0
-    NO_DATA = 1
-    TOO_FEW_DRY_DOWNS = 2
-    CONSTANT = 3
-    NO_RAIN_DATA = 4
-    NO_PARAMETERS = 5
 
 
 def fill_block(
@@ -44,26 +34,26 @@ def fill_block(
     ``earlier`` is the status, table and curves of an earlier fit, or empty to fit here.
     """
     pixels, steps = moisture.shape[:-1], moisture.shape[-1]
-    moisture, rain = _rows(moisture, pixels, steps), _rows(rain, pixels, steps)
-    porosity = _rows(porosity[..., None], pixels, 1)[:, 0]
+    moisture, rain = rows(moisture, pixels, steps), rows(rain, pixels, steps)
+    porosity = rows(porosity[..., None], pixels, 1)[:, 0]
     lowest, highest = check_range("soil_moisture", moisture, source)
     _, most_rain = check_range("precipitation", rain, source)
     check_range("porosity", porosity, source)
     check_range("air_temperature", temperature, source)
 
     marks = np.zeros(moisture.shape, np.uint8)
-    max_gap = _whole_steps(options.max_gap_days, step_days)
+    max_gap = whole_steps(options.max_gap_days, step_days)
     mark_dry_downs(moisture, rain, max_gap, options.max_rain, options.min_run, marks)
     # Retrievals at the floor are float32, and must compare equal to it.
     floor = float(np.float32(options.floor))
 
     phi = np.fmax(porosity, highest)
     if earlier:
-        status = _rows(earlier[0][..., None], pixels, 1)[:, 0].astype(np.uint8)
+        status = rows(earlier[0][..., None], pixels, 1)[:, 0].astype(np.uint8)
         status[status == Status.NO_DATA] = Status.NO_PARAMETERS
-        table = _rows(earlier[1], pixels, len(PARAMETERS)).copy()
+        table = rows(earlier[1], pixels, len(PARAMETERS)).copy()
         table[:, _PHI] = np.maximum(table[:, _PHI], np.fmax(phi, 0))
-        curves = _rows(earlier[2], pixels, earlier[2].shape[-1])
+        curves = rows(earlier[2], pixels, earlier[2].shape[-1])
         status[np.isfinite(table[:, _DELTA_Z])] = Status.FITTED
     else:
         table, curves = _fit(moisture, rain, marks, phi, flow, step_days, floor, options)
@@ -77,12 +67,10 @@ def fill_block(
     usable = np.where((status == Status.FITTED)[:, None], table[:, :_BETA], np.nan).astype(float)
     filled, losses = np.empty_like(moisture), np.empty_like(moisture)
     flags, rmse = np.empty_like(marks), np.empty(len(moisture), np.float32)
-    long_gap = _whole_steps(options.long_gap_days, step_days)
+    long_gap = whole_steps(options.long_gap_days, step_days)
     settings = (flow.resets, step_days, floor, long_gap)
     run(moisture, rain, marks, usable, curves.astype(float), *settings, filled, flags, losses, rmse)
-    if (frozen := temperature < FREEZING).any():
-        shaped = flags.reshape(*pixels, steps)
-        shaped |= (frozen & (shaped > 0)) * np.uint8(FROZEN)
+    flag_frozen(flags, temperature, pixels)
 
     results = (filled, flags, losses, status.astype(np.uint8), rmse, table, curves)
     return tuple(result.reshape(pixels + result.shape[1:]) for result in results)
@@ -120,14 +108,3 @@ def _fit(
     table = np.column_stack([table, np.full(count, np.nan) if flow.lowess else BETAS[choice]])
     table[np.isnan(ends[:, 0])] = np.nan
     return table.astype(np.float32), curves[np.arange(count), choice].astype(np.float32)
-
-
-def _rows(values: np.ndarray, pixels: tuple[int, ...], length: int) -> np.ndarray:
-    """As a float32 (pixel, length) array of the one layout that the kernels are compiled for."""
-    if values.shape != (*pixels, length):
-        values = np.broadcast_to(values, (*pixels, length))
-    return np.require(values, np.float32, ["C", "W"]).reshape(-1, length)
-
-
-def _whole_steps(days: float, step_days: float) -> int:
-    return int(min(days / step_days + 1e-9, 2**31))

@@ -1,0 +1,25 @@
+"""What the methods share on a block of NumPy arrays, with time last."""
+
+import numpy as np
+
+from smgrid_kernels._water_balance import FROZEN
+
+FREEZING = np.float32(273.15)
+
+
+def rows(values: np.ndarray, pixels: tuple[int, ...], length: int) -> np.ndarray:
+    """As a float32 (pixel, length) array of the one layout that the kernels are compiled for."""
+    if values.shape != (*pixels, length):
+        values = np.broadcast_to(values, (*pixels, length))
+    return np.require(values, np.float32, ["C", "W"]).reshape(-1, length)
+
+
+def whole_steps(days: float, step_days: float) -> int:
+    return int(min(days / step_days + 1e-9, 2**31))
+
+
+def flag_frozen(flags: np.ndarray, temperature: np.ndarray, pixels: tuple[int, ...]) -> None:
+    """Set the frozen bit in (pixel, time) ``flags``, wherever there is a value."""
+    if (frozen := temperature < FREEZING).any():
+        shaped = flags.reshape(*pixels, flags.shape[-1])
+        shaped |= (frozen & (shaped > 0)) * np.uint8(FROZEN)
