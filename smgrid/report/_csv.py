@@ -1,0 +1,52 @@
+"""Tables as CSV that a spreadsheet can open without running anything."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from uuid import uuid4
+
+import pandas as pd
+
+from smgrid._errors import SmgridError
+from smgrid._locations import Location
+
+_FORMULA_STARTS = ("=", "+", "-", "@")
+
+
+def write_csv(frame: pd.DataFrame, path: Location) -> None:
+    """Write ``frame``, and its index if that is named. The file appears whole or not at all.
+
+    Text that a spreadsheet would take for a formula gets a leading apostrophe.
+    """
+    named = any(name is not None for name in frame.index.names)
+    table = frame.reset_index(drop=not named)
+    for name, column in table.items():
+        if column.dtype.kind not in "fiubMm":
+            table[name] = column.astype(object).map(_as_text)
+    with replacing(path) as draft:
+        # With these line ends, text that holds either character is quoted.
+        table.rename(columns=_as_text).to_csv(draft, index=False, lineterminator="\r\n")
+
+
+@contextmanager
+def replacing(path: Location) -> Iterator[Path]:
+    """A file to write beside ``path``, which takes its place if all goes well."""
+    target = Path(path)
+    draft = target.with_name(f".{target.name}.{uuid4().hex[:8]}.partial")
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        yield draft
+        os.replace(draft, target)
+    except OSError as error:
+        cause = error.strerror or error
+        raise SmgridError(f"Cannot write {path}: {cause}. Choose another place.") from error
+    finally:
+        with suppress(OSError):
+            draft.unlink()
+
+
+def _as_text(cell: object) -> object:
+    if isinstance(cell, str) and cell.lstrip().startswith(_FORMULA_STARTS):
+        return f"'{cell}"
+    return cell
