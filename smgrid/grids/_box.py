@@ -15,6 +15,9 @@ class Box(NamedTuple):
     def __str__(self) -> str:
         return ",".join(f"{round(edge, 2):g}" for edge in self)
 
+    def holds(self, lat: float, lon: float) -> bool:
+        return self.south <= lat <= self.north and self.west <= lon <= self.east
+
 
 # The outer edges of rows 192 to 476 and columns 583 to 1226 of the 9 km grid.
 CONUS = Box(-125.570539, 24.364334, -65.446058, 49.649709)

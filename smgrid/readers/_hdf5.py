@@ -11,7 +11,7 @@ import h5py
 import numpy as np
 from h5py import h5a, h5d, h5s, h5t
 
-from smgrid.readers._image import GranuleError, UnusableError
+from smgrid.readers._image import UNKNOWN, GranuleError, UnusableError
 
 
 @contextmanager
@@ -32,7 +32,7 @@ def _reason(error: Exception) -> str:
     if isinstance(error, FileNotFoundError | PermissionError):
         return "it is gone" if isinstance(error, FileNotFoundError) else "no permission to read it"
     if "signature not found" in str(error):
-        return "not a SMAP L3 or half-hourly IMERG file (it is empty, or not HDF5 or NetCDF-4)"
+        return f"{UNKNOWN} (it is empty, or not HDF5 or NetCDF-4)"
     if "truncated file" in str(error):
         return "the file is truncated; download it again"
     return f"the file is damaged; download it again ({str(error).splitlines()[0]})"

@@ -11,6 +11,7 @@ from smgrid.grids._grid import Grid
 
 # Gives the part of a file's grid that is wanted, which may be empty.
 Crop = Callable[[Grid], Grid]
+UNKNOWN = "not a SMAP L3, half-hourly IMERG, ISMN or CF time-series file"
 
 
 class GranuleError(SmgridError):

@@ -15,6 +15,7 @@ _COMPANIONS = (
     *(".cmr", ".dmrpp", ".met", ".qa", ".xml", ".json", ".md5", ".sha256"),
     *(".txt", ".md", ".pdf", ".png", ".jpg", ".log", ".py", ".sh", ".ipynb", ".ini", ".db"),
 )
+_ISMN_COMPANIONS = ("_static_variables.csv", ".xml", ".txt", ".pdf")
 _STORES = (".zarr", ".partial")
 
 
@@ -26,10 +27,12 @@ def expand(paths: Paths) -> list[str]:
     files: set[str] = set()
     for entry in (os.fspath(path) for path in given):
         found, searched = _remote(entry) if is_remote(entry) else _local(entry)
+        if searched and any(path.lower().endswith(".stm") for path in found):
+            found = [path for path in found if not path.lower().endswith(_ISMN_COMPANIONS)]
         companions = [path for path in found if searched and path.lower().endswith(_COMPANIONS)]
         if len(companions) == len(found):
             only = f", only other files such as {os.path.basename(found[0])}" if found else ""
-            raise SmgridError(f"{entry} is empty: it holds no SMAP L3 or IMERG granules{only}.")
+            raise SmgridError(f"{entry} is empty: it holds no granules, stations or series{only}.")
         if companions:
             warnings.warn(
                 f"Passed over {len(companions)} file(s) that are not granules, such as "
@@ -67,7 +70,7 @@ def _walk(path: str, seen: set[str]) -> Iterator[str]:
     if "zarr.json" in entries:
         return
     for name, entry in entries.items():
-        if not name.startswith("."):
+        if not name.startswith(".") and name != "python_metadata":  # the ismn package's cache
             yield from _walk(entry.path, seen) if entry.is_dir() else [entry.path]
 
 

@@ -12,7 +12,7 @@ from smgrid._errors import SmgridError
 from smgrid.grids._grid import Grid
 from smgrid.readers import _imerg, _smap_l3
 from smgrid.readers._hdf5 import opened
-from smgrid.readers._image import Crop, GranuleError, Image, UnusableError
+from smgrid.readers._image import UNKNOWN, Crop, GranuleError, Image, UnusableError
 
 READERS = {reader.name: reader for reader in (_imerg.READER, _smap_l3.READER)}
 
@@ -46,6 +46,14 @@ class Catalogue:
         return reduce(or_, self.grids[variable])
 
 
+def is_granule(path: str) -> bool:
+    try:
+        with opened(path) as file:
+            return any(reader.detect(file) for reader in READERS.values())
+    except GranuleError:
+        return False
+
+
 def scan(paths: Iterable[str], crop: Crop) -> Catalogue:
     found = Catalogue()
     for path in paths:
@@ -53,9 +61,9 @@ def scan(paths: Iterable[str], crop: Crop) -> Catalogue:
             with opened(path) as file:
                 reader = next((each for each in READERS.values() if each.detect(file)), None)
                 if reader is None:
-                    raise UnusableError("not a SMAP L3 or half-hourly IMERG file")
+                    raise UnusableError(UNKNOWN)
                 grid, images = reader.scan(file, path, crop)
-                found.stamps.append(_stamp(path))
+                found.stamps.append(stamp(path))
         except GranuleError as error:
             found.bad.append(error)
             continue
@@ -65,7 +73,7 @@ def scan(paths: Iterable[str], crop: Crop) -> Catalogue:
     return found
 
 
-def _stamp(path: str) -> str:
+def stamp(path: str) -> str:
     if "://" in path:
         filesystem, key = fsspec.url_to_fs(path)
         return f"{path} {filesystem.ukey(key)}"

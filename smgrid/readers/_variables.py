@@ -11,6 +11,11 @@ VARIABLES = {
         "surface soil moisture",
         standard_name="volume_fraction_of_condensed_water_in_soil",
     ),
+    "degree_of_saturation": _attrs(
+        "%",
+        "share of the soil's pores that holds water",
+        standard_name="volume_fraction_of_condensed_water_in_soil_pores",
+    ),
     "precipitation": _attrs(
         "mm",
         "precipitation over the step that ends at the time stamp",
@@ -28,6 +33,14 @@ VARIABLES = {
     "roughness": _attrs("1", "soil roughness coefficient h"),
     "clay_fraction": _attrs("1", "clay fraction"),
     "incidence_angle": _attrs("degree", "incidence angle"),
+}
+
+# What can be true.
+LIMITS = {
+    "soil_moisture": (0.0, 1.0),
+    "degree_of_saturation": (0.0, 100.0),
+    "precipitation": (0.0, 10_000.0),
+    "air_temperature": (150.0, 350.0),
 }
 
 RETRIEVAL_INPUTS = (
