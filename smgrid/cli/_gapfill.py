@@ -7,9 +7,14 @@ import typer
 import smgrid
 from smgrid.cli._common import Output, Overwrite, Scheduler, Workers, computing, show
 
+Thresholds = Annotated[
+    list[str] | None,
+    typer.Option(metavar="NAME=VALUE", help="Set a threshold, such as min_limbs=20. Repeatable."),
+]
+
 
 def gapfill(
-    cube: Annotated[str, typer.Argument(help="A Zarr or NetCDF cube with soil moisture and rain.")],
+    cube: Annotated[str, typer.Argument(help="A Zarr or NetCDF cube with soil moisture.")],
     output: Output,
     method: Annotated[
         str,
@@ -22,12 +27,7 @@ def gapfill(
     parameters: Annotated[
         str | None, typer.Option(metavar="PRODUCT", help="Use its parameters, and skip the fit.")
     ] = None,
-    option: Annotated[
-        list[str] | None,
-        typer.Option(
-            metavar="NAME=VALUE", help="Set a threshold, such as min_limbs=20. Repeatable."
-        ),
-    ] = None,
+    option: Thresholds = None,
     overwrite: Overwrite = False,
     workers: Workers = None,
     scheduler: Scheduler = None,
@@ -41,7 +41,9 @@ def gapfill(
     if os.path.realpath(cube) == os.path.realpath(output):
         raise smgrid.SmgridError(f"{output} is the input too, and would be lost. Choose another.")
     earlier = smgrid.open_cube(parameters) if parameters else None
-    product = smgrid.gapfill(smgrid.open_cube(cube), method, earlier, **_thresholds(option or []))
+    product = smgrid.gapfill(
+        smgrid.open_cube(cube), method, earlier, **parse_thresholds(option or [])
+    )
     check_target(output, overwrite)
     with computing(workers, scheduler):
         smgrid.write(product, output, overwrite=overwrite)
@@ -54,12 +56,12 @@ def gapfill(
         warnings.warn(f"No pixel could be fitted, so no gap is filled. {needs}", stacklevel=1)
 
 
-def _thresholds(settings: list[str]) -> dict[str, float]:
+def parse_thresholds(settings: list[str]) -> dict[str, float]:
     thresholds: dict[str, float] = {}
     for setting in settings:
         name, _, value = (part.strip() for part in setting.partition("="))
         try:
-            if name in ("cube", "method", "parameters"):
+            if name in ("cube", "method", "methods", "parameters", "pattern", "seed"):
                 raise ValueError
             thresholds[name] = int(value) if value.isdecimal() else float(value)
         except ValueError:

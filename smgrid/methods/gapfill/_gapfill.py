@@ -28,6 +28,8 @@ METHODS = {
         for name, flow in FLOWS.items()
     },
     "smoother": Method("_smoother", "smooth", True, {}),
+    "linear": Method("_baselines", "linear", False, {}),
+    "dct": Method("_baselines", "dct", False, {}),
 }
 
 

@@ -1,4 +1,4 @@
-"""The water-balance methods and their thresholds."""
+"""The water balance's flows, and every method's thresholds."""
 
 import math
 from dataclasses import dataclass, fields
@@ -37,6 +37,9 @@ class Options:
     lowess_span: float = 0.65
     lowess_passes: int = 3
     long_gap_days: float = 7.0
+    dct_smoothing: float = 1e-6
+    dct_tile: int = 32
+    dct_margin: int = 8
 
     @classmethod
     def parse(cls, given: dict[str, float]) -> "Options":
@@ -61,6 +64,8 @@ class Options:
                 0 < self.min_delta_z < self.max_delta_z
             ),
             "lowess_span must be above 0 and at most 1": 0 < self.lowess_span <= 1,
+            "dct_smoothing must be from 1e-9 to 1000": 1e-9 <= self.dct_smoothing <= 1000,
+            "dct_tile must be above dct_margin": self.dct_tile > self.dct_margin,
         }
         for rule, holds in rules.items():
             if not holds:

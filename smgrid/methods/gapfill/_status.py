@@ -11,3 +11,4 @@ class Status(IntEnum):
     NO_RAIN_DATA = 4
     NO_PARAMETERS = 5
     TOO_FEW_RETRIEVALS = 6
+    NOT_CONVERGED = 7
