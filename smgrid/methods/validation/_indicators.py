@@ -38,7 +38,11 @@ def score_block(
     """The indicators over the last ``axes`` axes, which a last axis of ``names`` replaces."""
     single = estimate.dtype == reference.dtype == np.float32
     dtype = np.float32 if single else np.float64
-    estimate, reference = np.broadcast_arrays(estimate, reference)
+    shape = np.broadcast_shapes(estimate.shape, reference.shape)
+    estimate, reference = (
+        values if values.shape == shape else np.broadcast_to(values, shape)
+        for values in (estimate, reference)
+    )
     pixels, steps = estimate.shape[:-axes], math.prod(estimate.shape[-axes:])
     count, batch = math.prod(pixels), max(1, _BATCH_VALUES // max(steps, 1))
 
@@ -66,6 +70,9 @@ def _rows(
     """Some pixels' series in the kernels' layout, without a copy of the whole block."""
     if values.flags.c_contiguous or not pixels:
         part = values.reshape(math.prod(pixels), steps)[rows]
+    elif (images := np.moveaxis(values, -1, 0)).flags.c_contiguous and len(images) == steps:
+        # Stored time first. A narrow copy turns about within the cache.
+        part = images.reshape(steps, -1)[:, rows].copy().T
     else:
         part = values[np.unravel_index(np.arange(rows.start, rows.stop), pixels)]
     return np.require(part, dtype, ["C", "W"]).reshape(len(part), steps)

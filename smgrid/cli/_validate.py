@@ -1,0 +1,104 @@
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+import smgrid
+from smgrid.cli._common import Overwrite, Scheduler, Workers, computing, show
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def validate(
+    products: Annotated[list[str], typer.Argument(help="Products or cubes, to score together.")],
+    stations: Annotated[
+        str, typer.Option(metavar="PATH", help="An ISMN zip or folder, or a point cube.")
+    ],
+    output: Annotated[
+        str, typer.Option("--output", "-o", metavar="FOLDER", help="For the tables.")
+    ],
+    cube: Annotated[
+        str | None, typer.Option(metavar="STORE", help="The products' cube, if it has moved.")
+    ] = None,
+    rain: Annotated[
+        str | None, typer.Option(metavar="PATH", help="Independent rain, to define events.")
+    ] = None,
+    model: Annotated[
+        str | None,
+        typer.Option(metavar="PATH", help="ERA5-Land or the like, to choose a pixel's sensor."),
+    ] = None,
+    option: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME=VALUE", help="Set a threshold, such as min_pairs=30. Repeatable."
+        ),
+    ] = None,
+    overwrite: Overwrite = False,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+) -> None:
+    """Score products against stations."""
+    from contextlib import nullcontext
+    from functools import partial
+
+    from smgrid.cli._gapfill import _thresholds
+    from smgrid.methods.validation._cube_series import WrongCubeError
+    from smgrid.methods.validation._thresholds import Thresholds
+    from smgrid.report._validation_tables import check_folder, validation_summary, write_validation
+
+    thresholds = _thresholds(option or [])
+    Thresholds.parse(thresholds)  # before the slow reading of stations
+    check_folder(output, overwrite)
+    opened = [smgrid.open_cube(product) for product in products]
+    source = smgrid.open_cube(cube) if cube else _recorded_cube(opened)
+    measured = _open(stations)
+    other_rain, modelled = (_open(path) if path else None for path in (rain, model))
+    score = partial(
+        smgrid.validate, opened, measured, rain=other_rain, model=modelled, **thresholds
+    )
+    # Reading a few chunks takes less time than starting a cluster.
+    with computing(workers, scheduler) if workers is not None or scheduler else nullcontext():
+        try:
+            result = score(cube=source)
+        except WrongCubeError as error:
+            if cube:
+                raise
+            warnings.warn(f"{error} It is not used; give the right one with --cube.", stacklevel=1)
+            result = score()
+    write_validation(result, output, overwrite)
+    show(f"Wrote {output}", validation_summary(result))
+
+
+def _open(path: str) -> "xr.Dataset":
+    """A cube if it is one, or else whatever ``read`` makes of it."""
+    if path.rstrip("/").endswith(".zarr") or Path(path, "zarr.json").exists():
+        return smgrid.open_cube(path)
+    try:
+        cube = smgrid.open_cube(path)
+        if {"soil_moisture", "precipitation"} & set(cube.data_vars):
+            return cube
+    except smgrid.SmgridError:
+        pass
+    dataset = smgrid.read(path)
+    dataset.encoding.setdefault("source", path)
+    return dataset
+
+
+def _recorded_cube(products: "list[xr.Dataset]") -> "xr.Dataset | None":
+    from smgrid.cube._schema import recorded
+
+    # Only the first product's will do, as its pixels are the ones that stations are placed in.
+    fill = recorded(products[0], "gapfill")
+    if not fill:
+        return None
+    try:
+        return smgrid.open_cube(fill["cube"])
+    except smgrid.SmgridError:
+        warnings.warn(
+            f"Cannot open the products' cube ({fill['cube']}), so the rain that drove the fill "
+            "is unknown. Give it with --cube.",
+            stacklevel=1,
+        )
+        return None

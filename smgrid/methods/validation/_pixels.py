@@ -1,0 +1,141 @@
+"""Which pixel of a dataset a place lies in, and the series of those pixels alone."""
+
+from dataclasses import dataclass
+
+import dask
+import numpy as np
+import xarray as xr
+from scipy.spatial import KDTree
+
+from smgrid._errors import SmgridError
+from smgrid.cube._schema import source_of
+from smgrid.grids import _ease
+from smgrid.grids._coordinates import GRID_MAPPING
+from smgrid.grids._grid import EASE
+
+_EARTH_KM = 6371.0
+
+
+@dataclass(frozen=True)
+class Match:
+    """For each place, the nearest pixel, and whether the place belongs to it."""
+
+    index: dict[str, np.ndarray]
+    lat: np.ndarray
+    lon: np.ndarray
+    distance: np.ndarray  # km
+    found: np.ndarray
+
+    def __getitem__(self, rows: np.ndarray) -> "Match":
+        index = {dim: positions[rows] for dim, positions in self.index.items()}
+        return Match(index, self.lat[rows], self.lon[rows], self.distance[rows], self.found[rows])
+
+
+def with_places(dataset: xr.Dataset, name: str, role: str) -> xr.Dataset:
+    """``dataset``, checked to hold the series ``name``, with a dimension of places."""
+    if not isinstance(dataset, xr.Dataset):
+        raise SmgridError(
+            f"The {role} must be an xarray.Dataset, not {type(dataset).__name__}; open_cube(path) "
+            "or read(path) gives one."
+        )
+    label = f"{source_of(dataset)} (the {role})"
+    for needed in (name, "lat", "lon"):
+        if needed not in dataset.variables:
+            raise SmgridError(f"{label} has no {needed}; it needs {name}, lat and lon.")
+    dims = set(dataset[name].dims)
+    if "time" not in dims or {*dataset["lat"].dims, *dataset["lon"].dims} != dims - {"time"}:
+        raise SmgridError(
+            f"{label}: {name} has dimensions {dataset[name].dims}; it needs time and those of lat "
+            "and lon. Select one of any other."
+        )
+    if not dataset[name].size:
+        raise SmgridError(f"{label} is empty.")
+    if (np.abs(dataset["lat"]) > 90).any() or (np.abs(dataset["lon"]) > 360).any():
+        raise SmgridError(f"{label}: lat and lon cannot be degrees. Are they swapped?")
+    if dims == {"time"}:
+        place = {axis: ("location", [dataset[axis].item()]) for axis in ("lat", "lon")}
+        alone = dataset.drop_vars(["lat", "lon", "location"], errors="ignore")
+        placed = alone.expand_dims("location").assign_coords(place)
+        placed.encoding = dataset.encoding
+        return placed
+    return dataset
+
+
+def match(dataset: xr.Dataset, lat: np.ndarray, lon: np.ndarray, max_km: float) -> Match:
+    """On a grid, the cell that holds each place; else the nearest point within ``max_km``."""
+    own_lat, own_lon = (dataset[axis].variable.compute().astype(float) for axis in ("lat", "lon"))
+    gridded = own_lat.ndim == own_lon.ndim == 1 and own_lat.dims != own_lon.dims
+    if gridded and (cells := _cells(dataset, own_lat.values, own_lon.values, lat, lon)):
+        rows, cols, found = cells
+        index = {str(own_lat.dims[0]): rows, str(own_lon.dims[0]): cols}
+        centre = own_lat.values[rows], own_lon.values[cols]
+        return Match(index, *centre, _distance(*centre, lat, lon), found)
+
+    lats, lons = xr.broadcast(xr.DataArray(own_lat), xr.DataArray(own_lon))
+    points = _on_sphere(lats.values.ravel(), lons.values.ravel())
+    known = np.flatnonzero(np.isfinite(points).all(axis=1))
+    if not known.size:
+        raise SmgridError(f"{source_of(dataset)}: lat and lon are NaN throughout.")
+    nearest = known[KDTree(points[known]).query(_on_sphere(lat, lon))[1]]
+    centre = lats.values.ravel()[nearest], lons.values.ravel()[nearest]
+    index = dict(zip(map(str, lats.dims), np.unravel_index(nearest, lats.shape), strict=True))
+    distance = _distance(*centre, lat, lon)
+    return Match(index, *centre, distance, distance <= max_km + 1e-3)
+
+
+def series_at(dataset: xr.Dataset, names: list[str], pixels: Match) -> dict[str, np.ndarray]:
+    """(place, time) values. Only the chunks that hold these pixels are read or computed."""
+    sizes = {dim: dataset.sizes[dim] for dim in pixels.index}
+    positions, steps = tuple(pixels.index.values()), dataset.sizes["time"]
+    series = {}
+    for name in names:
+        variable = dataset[name].variable
+        if variable.chunks is not None and pixels.found.size:
+            series[name] = variable.set_dims(sizes | {"time": steps}).data.vindex[positions]
+            continue
+        # One by one, as a file opened without Dask would read every row and column named.
+        rows = [
+            variable.isel(dict(zip(sizes, pixel, strict=True)), missing_dims="ignore").values
+            for pixel in zip(*positions, strict=True)
+        ]
+        series[name] = np.array(rows, variable.dtype).reshape(-1, steps)
+    return dask.compute(series)[0]
+
+
+def _cells(
+    dataset: xr.Dataset, own_lat: np.ndarray, own_lon: np.ndarray, lat: np.ndarray, lon: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+    """Rows, columns and whether each place is inside; None if the cells' size cannot be told."""
+    named = dataset[GRID_MAPPING].attrs.get("long_name") if GRID_MAPPING in dataset else None
+    y = _ease.y_of(own_lat)
+    # The named grid first, as a 9 km centre is a 3 km centre too.
+    for grid in sorted(EASE.values(), key=lambda grid: grid.name != named):
+        if grid.positions(y, _ease.x_of(own_lon)):
+            rows, inside = _along(y, _ease.y_of(lat), grid.dx)
+            cols, within = _along(own_lon, lon, float(_ease.lon_of(grid.dx)), period=360)
+            return rows, cols, inside & within
+    steps = [np.median(np.abs(np.diff(axis))) for axis in (own_lat, own_lon) if axis.size > 1]
+    if not steps:
+        return None
+    rows, inside = _along(own_lat, lat, steps[0])
+    cols, within = _along(own_lon, lon, steps[-1], period=360)
+    return rows, cols, inside & within
+
+
+def _along(
+    centres: np.ndarray, places: np.ndarray, width: float, period: float | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    gaps = np.abs(places[:, None] - centres)
+    if period:
+        gaps = np.abs((gaps + period / 2) % period - period / 2)
+    return gaps.argmin(axis=1), gaps.min(axis=1) <= width * 0.5005  # float32 centres are inexact
+
+
+def _on_sphere(lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
+    north, east = np.radians(lat), np.radians(lon)
+    return np.stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)], -1)
+
+
+def _distance(lat: np.ndarray, lon: np.ndarray, *other: np.ndarray) -> np.ndarray:
+    chord = np.linalg.norm(_on_sphere(lat, lon) - _on_sphere(*other), axis=-1)
+    return 2 * _EARTH_KM * np.arcsin(np.minimum(chord / 2, 1))

@@ -1,0 +1,78 @@
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from typer.testing import CliRunner
+
+import smgrid
+from helpers import files_of
+from smgrid import SmgridError
+from smgrid.cli._app import app
+from smgrid.report._csv import write_csv
+
+
+def run(*args):
+    return CliRunner().invoke(app, ["validate", *map(str, args)], catch_exceptions=False).output
+
+
+@pytest.fixture
+def stores(simulated, tmp_path):
+    """The arguments for a product and three stations with awkward names, one of them far away."""
+    smgrid.write(simulated.isel(y=[0, 1], x=[0, 1]), tmp_path / "cube")
+    product = smgrid.gapfill(smgrid.open_cube(tmp_path / "cube").load())
+    smgrid.write(product, tmp_path / "pqf")
+    values = product["soil_moisture"].transpose("y", "x", "time").values[[0, 1, 1], [0, 1, 1]]
+    places = {
+        "lat": [*product["lat"].values, 0.0],
+        "lon": [*product["lon"].values, 0.0],
+        "station": ["=1+1", "<script>", "@far,\r\naway"],
+    }
+    xr.Dataset(
+        {"soil_moisture": (("location", "time"), values**1.1)},
+        {"time": product["time"].values} | {k: ("location", v) for k, v in places.items()},
+    ).to_netcdf(tmp_path / "stations.nc")
+    return tmp_path / "pqf", "--stations", tmp_path / "stations.nc", "-o", tmp_path / "out"
+
+
+def test_the_folder_holds_the_tables_and_the_whole_result(stores, tmp_path):
+    text, out = run(*stores), tmp_path / "out"
+    for line in ("2 of 3 scored", "1 left out: outside the product", "driving rain at 2"):
+        assert line in text
+    product, stations, cube = (
+        smgrid.open_cube(tmp_path / n) for n in ("pqf", "stations.nc", "cube")
+    )
+    expected = smgrid.validate(product, stations, cube=cube)
+    xr.testing.assert_identical(xr.load_dataset(out / "validation.nc"), expected)
+    scores = pd.read_csv(out / "scores.csv").query("subset == 'overall'")
+    assert scores["station"].tolist() == ["'=1+1", "<script>"]
+    np.testing.assert_allclose(scores["rmse"], expected["rmse"].sel(subset="overall")[0])
+    assert pd.read_csv(out / "summary.csv")["rmse"][0] == pytest.approx(scores["rmse"].median())
+    assert pd.read_csv(out / "left_out.csv")["station"].tolist() == ["'@far,\r\naway"]
+
+    before = files_of(out)
+    with pytest.raises(SmgridError, match="--overwrite"):
+        run(*stores)
+    with pytest.raises(SmgridError, match="too few pairs"):
+        run(*stores, "--overwrite", "--option", "min_pairs=9999")
+    assert files_of(out) == before
+
+
+def test_a_cube_that_changed_or_went_is_not_used(stores, simulated, tmp_path):
+    other = simulated.isel(y=[0, 1], x=[0, 1]).roll(time=1)
+    smgrid.write(other, tmp_path / "cube", overwrite=True)
+    with pytest.warns(UserWarning, match="retrievals differ"):
+        assert "no rain data" in run(*stores)
+    shutil.rmtree(tmp_path / "cube")
+    with pytest.warns(UserWarning, match="--cube"):
+        assert "no rain data" in run(*stores, "--overwrite")
+
+
+def test_csv_keeps_numbers_and_disarms_text(tmp_path):
+    frame = pd.DataFrame({"=a": [-1.5, 2], "b": ["-2+3", " =x"]}, pd.Index(["+p", "q"], name="i"))
+    write_csv(frame, tmp_path / "t.csv")
+    assert (tmp_path / "t.csv").read_text() == "i,'=a,b\n'+p,-1.5,'-2+3\nq,2.0,' =x\n"
+    with pytest.raises(SmgridError, match="Cannot write"):
+        write_csv(frame, tmp_path / "t.csv" / "u.csv")
+    assert [path.name for path in tmp_path.iterdir()] == ["t.csv"]
