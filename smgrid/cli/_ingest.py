@@ -28,6 +28,21 @@ def ingest(
     retrieval_inputs: Annotated[
         bool, typer.Option("--retrieval-inputs", help="Keep brightness temperature and the like.")
     ] = False,
+    source: Annotated[
+        list[str] | None,
+        typer.Option(metavar="VARIABLE=PATH", help="The input to use, where two give a variable."),
+    ] = None,
+    variable: Annotated[
+        list[str] | None,
+        typer.Option(metavar="VARIABLE=NAME", help="Its name in the files, as soil_moisture=vwc."),
+    ] = None,
+    units: Annotated[
+        list[str] | None,
+        typer.Option(metavar="VARIABLE=UNITS", help="Its units there, as precipitation=mm/h."),
+    ] = None,
+    max_distance: Annotated[
+        float, typer.Option(metavar="KM", help="How far a location looks for a rain gauge.")
+    ] = 25.0,
     skip_bad: Annotated[
         bool, typer.Option("--skip-bad", help="Go on past broken files, and record them.")
     ] = False,
@@ -35,11 +50,13 @@ def ingest(
     workers: Workers = None,
     scheduler: Scheduler = None,
 ) -> None:
-    """Put SMAP L3 and IMERG granules in one cube."""
+    """Put SMAP and IMERG granules, or ISMN stations and CF time series, in one cube."""
     from smgrid.cube._build import check_target
     from smgrid.report._summary import summary
 
     check_target(output, overwrite)
+    sources, names = _by_variable("source", source), _by_variable("variable", variable)
+    stated_units = _by_variable("units", units)
     with computing(workers, scheduler):
         cube = smgrid.ingest(
             inputs,
@@ -52,7 +69,24 @@ def ingest(
             step=step,
             offset=offset,
             retrieval_inputs=retrieval_inputs,
+            source=sources,
+            variable=names,
+            units=stated_units,
+            max_distance=max_distance,
             skip_bad=skip_bad,
             overwrite=overwrite,
         )
     show(f"Wrote {output}", summary(cube))
+
+
+def _by_variable(option: str, pairs: list[str] | None) -> dict[str, str]:
+    given: dict[str, str] = {}
+    for pair in pairs or []:
+        name, _, value = (part.strip() for part in pair.partition("="))
+        if not value:
+            raise smgrid.SmgridError(
+                f"--{option} takes VARIABLE=VALUE, such as soil_moisture={name or 'VALUE'}."
+            )
+        if given.setdefault(name, value) != value:
+            raise smgrid.SmgridError(f"--{option} is given twice for {name}. Keep one.")
+    return given

@@ -1,11 +1,11 @@
-"""``ingest``: granules to a cube."""
+"""``ingest``: granules, stations or time series to a cube."""
 
 import hashlib
 import math
 import os
 import warnings
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import xarray as xr
@@ -19,19 +19,23 @@ from smgrid.cube._build import building, check_target
 from smgrid.cube._gather import FAR_SECONDS, MIN_COVERAGE
 from smgrid.cube._open import open_cube
 from smgrid.cube._plan import Layout, Settings, Slab, plan
-from smgrid.cube._schema import provenance
+from smgrid.cube._point_slots import STATION_SECONDS
+from smgrid.cube._points import SKIP_HINT, point_cube
+from smgrid.cube._schema import provenance, recorded
 from smgrid.cube._transpose import fill_cube
+from smgrid.cube._write import write
 from smgrid.grids._box import parse_box
 from smgrid.grids._grid import parse_grid
 from smgrid.grids._slots import HOUR, Duration, Moment, Slots
+from smgrid.readers._choices import Choices
 from smgrid.readers._image import GranuleError
 from smgrid.readers._paths import Paths, expand
 from smgrid.readers._registry import Catalogue, scan
+from smgrid.readers._series_registry import among_granules, are_series
 from smgrid.readers._smap_quality import check_quality
 
 _MOST_FILES_A_TASK = 500
 _SLOW_VALUES = 200_000_000
-_SKIP_HINT = "--skip-bad (skip_bad=True) goes on without"
 
 
 def ingest(
@@ -46,10 +50,18 @@ def ingest(
     step: Duration = "12h",
     offset: Duration = "0h",
     retrieval_inputs: bool = False,
+    source: Mapping[str, Location] | None = None,
+    variable: Mapping[str, str] | None = None,
+    units: Mapping[str, str] | None = None,
+    max_distance: float = 25.0,
     skip_bad: bool = False,
     overwrite: bool = False,
 ) -> xr.Dataset:
-    """Put SMAP L3 and half-hourly IMERG granules, or either alone, in one cube, and open it.
+    """Put soil moisture and rain, or either alone, in one cube, and open it.
+
+    SMAP L3 and half-hourly IMERG granules make a grid. ISMN stations and CF time series make a
+    cube on (location, time); given both, the series gives soil moisture and the stations give rain
+    and air temperature.
 
     The store appears only when it is whole, and the same call resumes after an interruption.
     Granules are read in parallel on the current Dask client: see ``smgrid.cluster.connect``.
@@ -73,6 +85,13 @@ def ingest(
         Slots lie at ``offset`` after 00 UTC and every ``step`` from there. A number is hours.
     retrieval_inputs
         Also keep brightness temperature and the other inputs of the retrieval.
+    source
+        Where two inputs give a variable, the path of the one to use: ``{"soil_moisture": path}``.
+    variable, units
+        A variable's name and units in the files, where the product is unknown or they are not the
+        usual ones: ``variable={"soil_moisture": "vwc"}, units={"soil_moisture": "vol%"}``.
+    max_distance
+        How far, in km, a location may look for another input's rain and air temperature.
     skip_bad
         Go on past files that cannot be read, and list them in the cube's attributes.
     overwrite
@@ -82,8 +101,22 @@ def ingest(
     slots, lattice = Slots.parse(step, offset), None if grid is None else parse_grid(grid)
     period = slots.between(start, end)
     settings = Settings(parse_box(bbox), lattice, slots, period, quality, bool(retrieval_inputs))
+    choices = Choices.parse(source, variable, units)
+    if not isinstance(max_distance, int | float) or not 0 <= max_distance < math.inf:
+        raise SmgridError(f"--max-distance must be a number of km, not {max_distance!r}.")
     check_target(store, overwrite)
-    found = _catalogue(expand(paths), settings, skip_bad)
+    if are_series(files := expand(paths)):
+        if lattice is not None or retrieval_inputs:
+            option = "--retrieval-inputs" if retrieval_inputs else "--grid"
+            raise SmgridError(f"{option} is for granules, not stations or series. Leave it out.")
+        cube, totals = point_cube(files, choices, settings, max_distance, skip_bad)
+        write(cube, store, overwrite=overwrite)
+        for message in _doubts(recorded(cube, "ingest"), totals, slots):
+            warnings.warn(message, stacklevel=2)
+        return open_cube(store)
+
+    found = _catalogue(files, settings, skip_bad)
+    choices.refuse_for_granules()
     layout, slabs = plan(found, settings)
     if bbox is None and layout.grid.size * len(layout.numbers) > _SLOW_VALUES:
         warnings.warn(
@@ -99,7 +132,7 @@ def ingest(
             try:
                 tallies = fill_cube(build, layout, slabs, settings, skip_bad)
             except GranuleError as error:
-                raise SmgridError(f"{error} {_SKIP_HINT} it.") from error
+                raise SmgridError(f"{error} {SKIP_HINT} it.") from error
             totals = _add_up(tallies)
             skipped = {error.path: error.reason for error in found.bad}
             for tally in tallies:
@@ -110,7 +143,9 @@ def ingest(
                 path, reason = next(iter(skipped.items()))
                 raise SmgridError(f"No granule could be read. {GranuleError(path, reason)}")
             _zarr.seal(build.url("new"), provenance(ingest=record))
-            for message in _doubts(record, slabs, totals, slots):
+            rain = [slab.images[0] for slab in slabs if slab.variable == "precipitation"]
+            totals["split"] = any(image.end - image.start > slots.step for image in rain)
+            for message in _doubts(record, totals, slots):
                 warnings.warn(message, stacklevel=2)
     return open_cube(store)
 
@@ -123,12 +158,12 @@ def _catalogue(files: list[str], settings: Settings, skip_bad: bool) -> Catalogu
     for part in run_tasks("Scanning granules", tasks):
         found.extend(part)
     if found.bad:
-        first, others = min(found.bad, key=str), len(found.bad) - 1
+        first, others = among_granules(min(found.bad, key=str)), len(found.bad) - 1
         more = f" {others} more cannot be read either." if others else ""
         if len(found.bad) == len(files):
             raise SmgridError(f"{first}{more}")
         if not skip_bad:
-            raise SmgridError(f"{first}{more} {_SKIP_HINT} {'them' if others else 'it'}.")
+            raise SmgridError(f"{first}{more} {SKIP_HINT} {'them' if others else 'it'}.")
     return found
 
 
@@ -180,32 +215,42 @@ def _record(
     return record
 
 
-def _doubts(
-    record: dict[str, Any], slabs: list[Slab], totals: dict[str, Any], slots: Slots
-) -> list[str]:
+def _doubts(record: dict[str, Any], totals: dict[str, Any], slots: Slots) -> list[str]:
     doubts = []
     if skipped := record["skipped"]:
         example = GranuleError(*next(iter(skipped.items())))
         doubts.append(f"Skipped {len(skipped)} file(s) that cannot be read, such as {example}")
-    if totals.get("kept") == 0:
+    station, timed = record.get("kind") == "station", totals.get("timed", totals.get("kept"))
+    if timed == 0 and station:
+        doubts.append(
+            "No soil moisture at a slot's time is flagged G. --quality all keeps any flag."
+        )
+    elif timed == 0:
         doubts.append(f"No retrieval in the box passes quality {record['quality']!r}.")
-    if totals.get("far", 0) > totals.get("kept", 0) / 2:
+    if timed and totals["far"] > timed / 2:
         lag = math.atan2(totals["sin"], totals["cos"]) / (2 * math.pi) * slots.step
         better = round((slots.offset + lag) / HOUR) * HOUR % slots.step
         # Times on opposite sides of the slots, as morning and evening are of a day, have no best.
-        alike = math.hypot(totals["sin"], totals["cos"]) > totals["kept"] / 2
-        doubts.append(
-            f"{totals['far'] / totals['kept']:.0%} of retrievals are over {FAR_SECONDS // HOUR} h "
-            "from their slot. "
-            + (f"--offset {better / HOUR:g}h" if alike and better != slots.offset else "--step 12h")
-            + " would suit them better."
-        )
+        alike = math.hypot(totals["sin"], totals["cos"]) > timed / 2
+        far = f"retrievals are over {FAR_SECONDS // HOUR} h from their slot"
+        if station:
+            far = f"readings are over {STATION_SECONDS // 60} min from their slot, and are left out"
+        remedy = "--step 12h" if slots.step > 12 * HOUR else "A shorter --step"
+        remedy = f"--offset {better / HOUR:g}h" if alike and better != slots.offset else remedy
+        doubts.append(f"{totals['far'] / timed:.0%} of {far}. {remedy} would suit them better.")
     if totals.get("rain_partial", 0) > totals.get("rain_known", 0):
+        pieces = "granules" if "grid" in record else "records"
         doubts.append(
-            f"Most rain is unknown (NaN), because granules cover less than {MIN_COVERAGE:.0%} of "
-            "its slots. Add the missing granules, or use a shorter --step."
+            f"Most rain is unknown (NaN), because {pieces} cover less than {MIN_COVERAGE:.0%} of "
+            f"its slots. Add the missing {pieces}, or use a shorter --step."
         )
-    rain = [slab.images[0] for slab in slabs if slab.variable == "precipitation"]
-    if any(image.end - image.start > slots.step for image in rain):
+    if any(
+        "degree_of_saturation" in used.get("variables", ()) for used in record["inputs"].values()
+    ):
+        doubts.append(
+            "This product is percent of saturation, not m3 m-3, so the cube has "
+            "degree_of_saturation and no soil_moisture."
+        )
+    if totals.get("split"):
         doubts.append("The step is shorter than the rain's own, which is split evenly among slots.")
     return doubts

@@ -11,7 +11,7 @@ import fsspec
 from smgrid._errors import SmgridError
 from smgrid.grids._grid import Grid
 from smgrid.readers import _imerg, _smap_l3
-from smgrid.readers._hdf5 import opened
+from smgrid.readers._hdf5 import opened, text
 from smgrid.readers._image import UNKNOWN, Crop, GranuleError, Image, UnusableError
 
 READERS = {reader.name: reader for reader in (_imerg.READER, _smap_l3.READER)}
@@ -49,6 +49,8 @@ class Catalogue:
 def is_granule(path: str) -> bool:
     try:
         with opened(path) as file:
+            if text(file.id, "featureType").lower() == "timeseries":
+                return False  # though its rain may have IMERG's name
             return any(reader.detect(file) for reader in READERS.values())
     except GranuleError:
         return False

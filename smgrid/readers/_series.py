@@ -98,10 +98,12 @@ def joined(variable: str, copies: list[tuple[str, Track]]) -> Track:
     if (np.diff(whole.seconds) > 0).all():
         return whole
     passing, _ = whole.screen()
-    order = np.lexsort((np.isnan(whole.values), np.isnan(passing), whole.seconds))
+    # A daily product can rest two days on one pass, so its nominal time tells them apart.
+    stamps = whole.seconds if whole.stamps is None else whole.stamps
+    order = np.lexsort((np.isnan(whole.values), np.isnan(passing), stamps, whole.seconds))
     whole, passing = whole.take(order), passing[order]
     origin = np.repeat(np.arange(len(tracks)), [track.seconds.size for track in tracks])[order]
-    again = np.diff(whole.seconds) == 0
+    again = (np.diff(whole.seconds) == 0) & (np.diff(stamps[order]) == 0)
     with np.errstate(invalid="ignore"):
         clash = again & (np.abs(np.diff(passing)) > 1e-6)
     for at in np.flatnonzero(clash & (np.diff(origin) != 0))[:1]:

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from smgrid._errors import SmgridError
 from smgrid.grids._box import Box
-from smgrid.readers import _ismn
+from smgrid.readers import _cf_series, _ismn
 from smgrid.readers._archives import Member, Shelf, blamed
 from smgrid.readers._choices import Choices, choose
 from smgrid.readers._image import UNKNOWN, GranuleError, UnusableError
@@ -16,7 +16,7 @@ from smgrid.readers._series import Offer, Place
 from smgrid.readers._stm import HEAD_BYTES
 
 # Each module has detect(path, first bytes) and offers(paths, choices, quality, on_bad).
-_READERS = {reader.NAME: reader for reader in (_ismn,)}
+_READERS = {reader.NAME: reader for reader in (_ismn, _cf_series)}
 
 
 def format_of(path: str) -> str | None:
@@ -29,7 +29,7 @@ def format_of(path: str) -> str | None:
 
 
 def are_series(files: list[str]) -> bool:
-    """Whether the files are no grid's. It stops at the first granule, so a large job pays little."""
+    """Whether the files are points. It stops at the first granule, so a large job pays little."""
     found = False
     for path in files:
         if is_granule(path):

@@ -37,7 +37,7 @@ def _extent(cube: xr.Dataset) -> Lines:
     dims = pixel_dims(cube)
     place = " x ".join(f"{cube.sizes[dim]:,}" for dim in dims) or "1"
     place += " cells" if len(dims) == 2 else " locations"
-    if ingest := recorded(cube, "ingest"):
+    if "grid" in (ingest := recorded(cube, "ingest") or {}):
         place += f" of {ingest['grid']}"
     if "lat" in cube.coords and "lon" in cube.coords:
         lat, lon = (
@@ -55,7 +55,7 @@ def _extent(cube: xr.Dataset) -> Lines:
 
 def _inputs(ingest: dict) -> Lines:
     lines = [
-        ("Input", f"{name}, {used['files']:,} file(s) ({', '.join(used['versions'])})")
+        ("Input", f"{name}, {used['files']:,} file(s){_details(used)}")
         for name, used in ingest["inputs"].items()
     ]
     skipped = [("Skipped", f"{path}: {reason}") for path, reason in ingest["skipped"].items()]
@@ -64,12 +64,29 @@ def _inputs(ingest: dict) -> Lines:
     return lines + skipped
 
 
+def _details(used: dict) -> str:
+    if "versions" in used:
+        return f" ({', '.join(used['versions'])})"
+    return ": " + ", ".join(f"{ours} from {name}" for ours, name in used["variables"].items())
+
+
+def _matched(ingest: dict, variable: str) -> str:
+    """Which locations have the variable, and from how far."""
+    match, total = ingest["matched"][variable], ingest["locations"]
+    count, km = match["locations"], match["max_distance_km"]
+    origin = "it from their own site" if km is None else f"it from the nearest within {km:g} km"
+    rest = f"; the other {total - count:,} stay NaN" if count < total else ""
+    return f"{count:,} of {total:,} locations take {origin}{rest}"
+
+
 def _tallies(ingest: dict) -> Lines:
     lines = []
     if "retrievals_kept" in ingest:
-        lines.append(
-            ("Retrievals", f"{ingest['retrievals_kept']:,} kept (quality {ingest['quality']})")
-        )
+        kept = f"{ingest['retrievals_kept']:,} kept (quality {ingest['quality']})"
+        if "locations" in ingest:
+            kept += f", at {ingest['locations_with_values']:,} of {ingest['locations']:,} locations"
+        sampled = ingest.get("kind") in ("station", "model")
+        lines.append(("Soil moisture", f"{kept}, one a slot") if sampled else ("Retrievals", kept))
         lines += [
             ("", f"{n:,} removed: {rule}") for rule, n in ingest["retrievals_removed"].items()
         ]
@@ -78,4 +95,7 @@ def _tallies(ingest: dict) -> Lines:
         lines.append(
             ("Rain", f"known for {np.floor(ingest['rain_known'] * 1000) / 10:g}% of values")
         )
+    for variable in ingest.get("matched", {}):
+        label = "" if variable == "precipitation" else "Air temperature"
+        lines.append((label, _matched(ingest, variable)))
     return lines

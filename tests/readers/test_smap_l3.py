@@ -123,7 +123,7 @@ def test_two_products_are_not_mixed(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "folder", ["smap-l2", "gldas", "era5-land", "modis", "ismn", "nldas", "amsr2-lprm"]
+    "folder", ["smap-l2", "gldas", "era5-land", "modis", "nldas", "amsr2-lprm"]
 )
 def test_real_files_of_other_kinds_are_refused(data, folder):
     path = min((data / "formats" / folder).iterdir())

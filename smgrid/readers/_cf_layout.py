@@ -1,0 +1,206 @@
+"""The three layouts of a CF time-series file: orthogonal, indexed ragged and contiguous ragged."""
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import fsspec
+import netCDF4
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from smgrid.readers._archives import blamed
+from smgrid.readers._image import UnusableError
+from smgrid.readers._series import YEARS, Place
+
+_LIBRARY = threading.RLock()  # netCDF4 can crash when two threads use it
+_BARE_FILL = -9999
+
+
+@contextmanager
+def opened(path: str) -> Iterator[netCDF4.Dataset]:
+    with blamed(path), _LIBRARY:
+        content = None
+        if "://" in path:
+            with fsspec.open(path) as remote:
+                content = remote.read()
+        with netCDF4.Dataset("remote" if content else path, memory=content) as file:
+            # netCDF4 would mask by valid_max, which real SMAP retrievals exceed.
+            file.set_auto_maskandscale(False)
+            yield file
+
+
+def text(owner: Any, name: str) -> str:
+    return str(owner.getncattr(name)).strip() if name in owner.ncattrs() else ""
+
+
+def is_series(file: netCDF4.Dataset) -> bool:
+    """It says so, or its latitude and longitude lie along one and the same dimension."""
+    lat, lon = _axis(file, "latitude", "lat"), _axis(file, "longitude", "lon")
+    if text(file, "featureType").lower() == "timeseries":
+        return True
+    return lat is not None and lon is not None and lat.dimensions == lon.dimensions and lat.ndim < 2
+
+
+class Layout:
+    """Where a file's locations are, and which of its records belong to each."""
+
+    def __init__(self, file: netCDF4.Dataset) -> None:
+        self.file = file
+        lat, lon = _axis(file, "latitude", "lat"), _axis(file, "longitude", "lon")
+        time = _axis(file, "time", "time")
+        if lat is None or lon is None or lat.dimensions != lon.dimensions or lat.ndim > 1:
+            raise UnusableError("a time-series file needs a lat and a lon for each location")
+        if time is None or not time.ndim:
+            raise UnusableError("a time-series file needs a time variable")
+        self._lat, self._lon, self.time = lat, lon, time
+        self._index, self._sizes = (
+            next(iter(file.get_variables_by_attributes(**{mark: lambda v: v is not None})), None)
+            for mark in ("instance_dimension", "sample_dimension")
+        )
+        ragged = self._index is not None or self._sizes is not None
+        self._dims = tuple(dict.fromkeys((*(() if ragged else lat.dimensions), *time.dimensions)))
+
+    def names(self) -> list[str]:
+        """The variables with a number for each record."""
+        return [
+            name
+            for name, each in self.file.variables.items()
+            if sorted(each.dimensions) == sorted(self._dims)
+            and np.dtype(each.dtype).kind in "fiu"
+            and each not in (self.time, self._index)
+        ]
+
+    def places(self) -> list[Place | None]:
+        """None for the unused rows that some files are padded with."""
+        lat, lon = (_numbers(axis, axis[...]).ravel() for axis in (self._lat, self._lon))
+        known = (np.abs(lat) <= 90) & (lon >= -180) & (lon <= 360)
+        lon = np.where(lon > 180, lon - 360, lon)
+        rows = zip(self._ids(lat.size), lat.tolist(), lon.tolist(), known, strict=True)
+        return [
+            Place((name, y, x), (("location_id", name),), y, x) if real else None
+            for name, y, x, real in rows
+        ]
+
+    def _ids(self, count: int) -> list:
+        marked = self.file.get_variables_by_attributes(cf_role="timeseries_id")
+        ids = self.file.variables.get("location_id", marked[0] if marked else None)
+        if ids is None:
+            return list(range(count))
+        values = np.asarray(ids[...])
+        if values.dtype.kind == "S":
+            return [b"".join(row).decode(errors="replace") for row in values.reshape(count, -1)]
+        return values.ravel().tolist()
+
+    def records(self, rows: list[int]) -> "Records":
+        count = self._lat.size
+        if self._index is not None:
+            owners = self._index[:]
+            if ((owners >= count) & ~np.isnan(_numbers(self._index, owners))).any():
+                raise UnusableError(f"{self._index.name} points beyond its {count} locations")
+            order = np.argsort(owners, kind="stable")
+            edges = np.searchsorted(owners[order], np.arange(count + 1))
+            return Records(self, slice(None), [order[edges[i] : edges[i + 1]] for i in rows])
+        if self._sizes is not None:
+            sizes = np.nan_to_num(_numbers(self._sizes, self._sizes[:])).astype(int)
+            if sizes.size != count or (sizes < 0).any() or sizes.sum() != self.time.size:
+                raise UnusableError(
+                    f"{self._sizes.name} does not add up to its {self.time.size:,} records; the "
+                    "file may have been cut along the wrong dimension"
+                )
+            edges = np.r_[0, np.cumsum(sizes)]
+            span, edges = slice(edges[rows[0]], edges[rows[-1] + 1]), edges - edges[rows[0]]
+            return Records(self, span, [slice(edges[i], edges[i + 1]) for i in rows])
+        if not self._lat.ndim:
+            return Records(self, slice(None), [slice(None)])
+        return Records(self, slice(rows[0], rows[-1] + 1), [row - rows[0] for row in rows])
+
+    def block(self, name: str, span: slice) -> np.ndarray:
+        """A variable over a span of the first dimension, spread to all the records there."""
+        variable = self.file[name]
+        first = self._dims[0]
+        stored = variable[tuple(span if d == first else slice(None) for d in variable.dimensions)]
+        values = _numbers(variable, stored)
+        if variable.ndim == len(self._dims):
+            return values if variable.dimensions == self._dims else values.T
+        return values[None] if first not in variable.dimensions else values
+
+
+class Records:
+    """Some of a file's locations. Each method gives one array for each of them."""
+
+    def __init__(self, layout: Layout, span: slice, picks: list) -> None:
+        self._layout, self._span, self._picks = layout, span, picks
+
+    def numbers(self, name: str) -> list[np.ndarray]:
+        return self._split(self._layout.block(name, self._span))
+
+    def seconds(self, name: str, units: str = "") -> list[np.ndarray]:
+        variable = self._layout.file[name]
+        return self._split(_seconds(self._layout.block(name, self._span), variable, units))
+
+    def bounds(self) -> list[list[np.ndarray]] | None:
+        """The start and the end of each record's interval, if the file has them."""
+        time = self._layout.time
+        bounds = self._layout.file.variables.get(text(time, "bounds"))
+        if bounds is None or bounds.shape != (*time.shape, 2):
+            return None
+        seconds = _seconds(self._layout.block(bounds.name, self._span), time, "")
+        if time.ndim == 1 and self._layout.file[self._layout.names()[0]].ndim == 2:
+            seconds = seconds.reshape(1, -1, 2)
+        return [self._split(seconds[..., end]) for end in (0, 1)]
+
+    def _split(self, block: np.ndarray) -> list[np.ndarray]:
+        shared = block.ndim == 2 and len(block) == 1
+        return [block[0] if shared else block[pick] for pick in self._picks]
+
+
+def _axis(file: netCDF4.Dataset, standard: str, short: str) -> Any:
+    named = [each for name, each in file.variables.items() if name.lower() in (standard, short)]
+    return next(iter(named + file.get_variables_by_attributes(standard_name=standard)), None)
+
+
+def _numbers(variable: Any, stored: np.ndarray) -> np.ndarray:
+    """Unpacked, with NaN for fill: declared, NetCDF's default, or a bare -9999."""
+    stored = np.asarray(stored)
+    attrs = {name: variable.getncattr(name) for name in variable.ncattrs()}
+    fills = [*np.ravel(attrs.get("_FillValue", [])), *np.ravel(attrs.get("missing_value", []))]
+    if "_FillValue" not in attrs and stored.itemsize > 1:
+        fills.append(netCDF4.default_fillvals.get(stored.dtype.str[1:], np.nan))
+    marks = np.array([*map(float, fills)], stored.dtype if stored.dtype.kind == "f" else float)
+    missing = np.isin(stored, marks) | ~np.isfinite(stored)
+    if str(attrs.get("_Unsigned")).lower() == "true" and stored.dtype.kind == "i":
+        stored = stored.view(f"u{stored.itemsize}")
+    axis = variable.name.lower().startswith("time")  # there, -9999 can be a date
+    if not axis and not attrs.keys() & {"scale_factor", "add_offset"}:
+        missing |= np.trunc(stored) == _BARE_FILL
+    scale, shift = float(attrs.get("scale_factor", 1)), float(attrs.get("add_offset", 0))
+    return np.where(missing, np.nan, stored.astype(float) * scale + shift)
+
+
+def _seconds(numbers: np.ndarray, variable: Any, units: str) -> np.ndarray:
+    """Since 1970, to the millisecond."""
+    units, calendar = text(variable, "units") or units, text(variable, "calendar") or "standard"
+    unit, _, epoch = units.partition(" since ")
+    if np.isnan(numbers).all():
+        return numbers
+    try:
+        if not epoch or calendar.lower() not in ("standard", "gregorian", "proleptic_gregorian"):
+            raise ValueError
+        # Times are linear in their numbers, so one that the file holds places them all.
+        anchor = np.floor(np.nanmedian(numbers))
+        sample = xr.Variable("n", [anchor], {"units": units, "calendar": calendar})
+        (when,) = xr.coders.CFDatetimeCoder().decode(sample).values
+        size = pd.Timedelta(1, unit.lower().removesuffix("s") or "s").value / 1e9
+        origin = (np.datetime64(when, "us") - np.datetime64(0, "s")) / np.timedelta64(1, "s")
+    except (ValueError, OverflowError, TypeError):
+        raise UnusableError(
+            f"{variable.name} is in {units!r} ({calendar} calendar); it must be like 'days since "
+            "1970-01-01', in the standard calendar"
+        ) from None
+    seconds = np.round(origin + (numbers - anchor) * size, 3)
+    if ((seconds < YEARS[0]) | (seconds > YEARS[1])).any():
+        raise UnusableError(f"{variable.name} holds times before 1800 or after 2200")
+    return seconds
