@@ -69,6 +69,7 @@ def test_stored_loss_functions_agree_with_statsmodels(conus):
     unclipped = 0
     for i in range(cube.sizes["location"]):
         x, y = reference.limbs(cube.soil_moisture.values[i], cube.precipitation.values[i])
+        assert straight.limbs[i] == len(x)
         p1, p2, low, high, beta = (
             straight[n][i].item() for n in ("p1", "p2", "loss_p1", "loss_p2", "beta")
         )

@@ -21,6 +21,7 @@ FLAGS = {
 
 _DESCRIPTIONS = {
     "loss": ("mm day-1", "water lost over the step that ends at the time stamp"),
+    "limbs": ("1", "number of pairs of successive retrievals in dry-downs"),
     "delta_z": ("mm", "hydrologic depth"),
     "alpha": ("day-1", "slope of the loss function above p2"),
     "beta": ("1", "quantile of the loss line"),

@@ -6,7 +6,7 @@ from smgrid.cube._schema import check_range
 from smgrid.methods.gapfill._options import Flow, Options
 from smgrid.methods.gapfill._rows import flag_frozen, rows, whole_steps
 from smgrid.methods.gapfill._status import Status
-from smgrid_kernels._dry_downs import mark_dry_downs
+from smgrid_kernels._dry_downs import LIMB_END, mark_dry_downs
 from smgrid_kernels._loss_curves import lowess_curves, quantile_curves
 from smgrid_kernels._search import search
 from smgrid_kernels._water_balance import RESET_FIRST, run
@@ -29,7 +29,7 @@ def fill_block(
     options: Options,
     source: str,
 ) -> tuple[np.ndarray, ...]:
-    """Return moisture, flags, losses, status, RMSE, the parameter table and the loss curves.
+    """Return moisture, flags, losses, status, limb count, RMSE, parameter table and loss curves.
 
     ``earlier`` is the status, table and curves of an earlier fit, or empty to fit here.
     """
@@ -72,7 +72,8 @@ def fill_block(
     run(moisture, rain, marks, usable, curves.astype(float), *settings, filled, flags, losses, rmse)
     flag_frozen(flags, temperature, pixels)
 
-    results = (filled, flags, losses, status.astype(np.uint8), rmse, table, curves)
+    limbs = (marks == LIMB_END).sum(axis=1, dtype=np.int32)
+    results = (filled, flags, losses, status.astype(np.uint8), limbs, rmse, table, curves)
     return tuple(result.reshape(pixels + result.shape[1:]) for result in results)
 
 

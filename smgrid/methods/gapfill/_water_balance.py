@@ -21,18 +21,24 @@ def balance(
     time, fit = ["time"], [[], ["parameter"], ["knot"]]
     sizes = {"parameter": len(PARAMETERS), "knot": LOWESS_KNOTS if flow.lowess else 2}
     source = source_of(cube)
-    filled, flag, loss, status, rmse, table, curve = xr.apply_ufunc(
+    filled, flag, loss, status, limbs, rmse, table, curve = xr.apply_ufunc(
         fill_block,
         *inputs,
         kwargs={"flow": flow, "step_days": step_days(cube), "options": settings, "source": source},
         input_core_dims=[time, time, [], time_axis(temperature), *fit[: len(earlier)]],
-        output_core_dims=[time, time, time, [], *fit],
+        output_core_dims=[time, time, time, [], [], *fit],
         dask="parallelized",
-        output_dtypes=[np.float32, np.uint8, np.float32, np.uint8, *[np.float32] * 3],
+        output_dtypes=[np.float32, np.uint8, np.float32, np.uint8, np.int32, *[np.float32] * 3],
         dask_gufunc_kwargs={"output_sizes": sizes},
     )
 
-    results = {"soil_moisture": filled, "flag": flag, "loss": loss, "status": status}
+    results = {
+        "soil_moisture": filled,
+        "flag": flag,
+        "loss": loss,
+        "status": status,
+        "limbs": limbs,
+    }
     results |= {name: table.isel(parameter=i) for i, name in enumerate(PARAMETERS)}
     results |= {"loss_p1": curve.isel(knot=0), "loss_p2": curve.isel(knot=-1), "rmse": rmse}
     if flow.lowess:

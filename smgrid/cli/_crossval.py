@@ -1,0 +1,73 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import smgrid
+from smgrid.cli._common import Scheduler, Workers, computing
+from smgrid.cli._gapfill import Thresholds, parse_thresholds
+
+
+def crossval(
+    cube: Annotated[str, typer.Argument(help="A Zarr or NetCDF cube with soil moisture.")],
+    method: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--method",
+            "--methods",
+            metavar="NAME,...",
+            help="Methods to score beside linear. Default: dct, and with rain pqf and smoother.",
+        ),
+    ] = None,
+    pattern: Annotated[
+        str,
+        typer.Option(metavar="random|blocks", help="Hide single retrievals, or spans of ten days."),
+    ] = "random",
+    seed: Annotated[int, typer.Option(metavar="N", help="Decides what is hidden.")] = 0,
+    output: Annotated[
+        Path | None,
+        typer.Option("--output", "-o", metavar="CSV", help="Write each pixel's scores here."),
+    ] = None,
+    option: Thresholds = None,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace that file.")] = False,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+) -> None:
+    """Hide a fifth of the retrievals, and score each method on them."""
+    from smgrid.cube._compute import compute_maps
+    from smgrid.cube._schema import recorded
+    from smgrid.report._crossval_summary import method_table, pixel_table, unscored
+    from smgrid.report._csv import write_csv
+
+    if output:
+        _check_output(output, Path(cube), overwrite)
+    dataset = smgrid.open_cube(cube)
+    names = [name.strip() for given in method or [] for name in given.split(",")]
+    names = names or ["dct", *["pqf", "smoother"] * ("precipitation" in dataset)]
+    options: dict = parse_thresholds(option or [])
+    scores = smgrid.crossvalidate(dataset, ["linear", *names], pattern, seed=seed, **options)
+    with computing(workers, scheduler):
+        scores = compute_maps(scores, tuple(map(str, scores["n"].dims[1:])), "Cross-validating")
+
+    table, reasons = method_table(scores), unscored(scores)
+    if not table:
+        raise smgrid.SmgridError(
+            f"{cube}: no pixel could be scored by all the methods ({'; '.join(reasons)}). Give a "
+            "longer record, or fewer methods."
+        )
+    record = recorded(scores, "crossvalidate")
+    how = "at random" if pattern == "random" else f"in blocks of {record['block_days']:g} days"
+    print(f"{cube}, with {record['fraction']:.0%} of retrievals hidden {how} (seed {seed})")
+    print("\n".join(f"  {line}" for line in table + reasons))
+    if output:
+        write_csv(pixel_table(scores), output)
+        print(f"Wrote {output}")
+
+
+def _check_output(output: Path, cube: Path, overwrite: bool) -> None:
+    if output.resolve().is_relative_to(cube.resolve()):
+        raise smgrid.SmgridError(f"{output} is the input, or is inside it. Choose another.")
+    if output.is_dir():
+        raise smgrid.SmgridError(f"{output} is a folder. Name a file, such as scores.csv.")
+    if output.exists() and not overwrite:
+        raise smgrid.SmgridError(f"{output} exists. Choose another, or give --overwrite.")

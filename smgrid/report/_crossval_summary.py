@@ -1,0 +1,64 @@
+"""A cross-validation as a table by method, and as a table by method and pixel."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from smgrid.cube._schema import recorded
+from smgrid.methods.gapfill._status import Status
+from smgrid.report._fit_summary import left_out
+
+
+def method_table(scores: xr.Dataset) -> list[str]:
+    """Medians over the pixels that all methods score, apart from any method that scores none."""
+    by_method = {
+        name: scores[name].values.reshape(scores.sizes["method"], -1)
+        for name in ("n", "rmse", "pearson", "coverage")
+    }
+    methods, scored = list(scores["method"].values), by_method["n"] > 0
+    shared = scored[scored.any(axis=1)].all(axis=0) & scored.any()
+    if not shared.any():
+        return []
+    n, rmse, pearson, coverage = (
+        pd.DataFrame(values[:, shared].T) for values in by_method.values()
+    )
+    baseline = rmse[methods.index("linear")]
+    columns = {
+        "RMSE": (rmse.median(), ".4f"),
+        "R": (pearson.median(), ".3f"),
+        "RMSE / linear's": (rmse.div(baseline.where(baseline > 0), axis=0).median(), ".3f"),
+        "90% interval covers": ((coverage * n).sum(min_count=1) / n.sum(), ".1%"),
+    }
+    columns = {name: column for name, column in columns.items() if column[0].notna().any()}
+    lines = [f"{'Method':8}" + "".join(f"  {name:>6}" for name in columns)]
+    for i, method in enumerate(methods):
+        cells = [
+            f"  {'-' if np.isnan(values[i]) else format(values[i], style):>{max(len(name), 6)}}"
+            for name, (values, style) in columns.items()
+        ]
+        lines.append(f"{method:8}" + "".join(cells))
+    return [
+        *lines,
+        f"Medians over {shared.sum():,} of {shared.size:,} pixels, with {n.sum().max():,} hidden "
+        "retrievals. RMSE is in m3 m-3.",
+    ]
+
+
+def unscored(scores: xr.Dataset) -> list[str]:
+    """For each method, how many pixels have no score, and why."""
+    lines, record = [], recorded(scores, "crossvalidate")
+    for method in scores["method"].values:
+        own = scores.sel({"method": method})
+        reasons = left_out(own["status"], record)
+        if empty := int(((own["status"] == Status.FITTED) & (own["n"] == 0)).sum()):
+            reasons.append(f"{empty:,} left out: no hidden retrieval that every method fills")
+        lines += [f"{method}: {reason}" for reason in reasons]
+    return lines
+
+
+def pixel_table(scores: xr.Dataset) -> pd.DataFrame:
+    places = [name for name, coordinate in scores.coords.items() if coordinate.ndim]
+    table = scores.drop_vars(scores.coords.keys() - set(places)).to_dataframe(scores["n"].dims)
+    table["status"] = table["status"].map({status.value: status.name.lower() for status in Status})
+    first = [name for name in (*places, "status") if name in table]
+    return table[first + [name for name in table if name not in first]]
