@@ -2,12 +2,19 @@
 
 import os
 import platform
+import re
 import time
+from collections import Counter
 from pathlib import Path
 
+import numpy as np
 import psutil
+import xarray as xr
+
+import smgrid
 
 DATA = Path(os.environ.get("SMGRID_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
+STEPS = 4384  # six years
 
 
 def timed(function, *args, **kwargs):
@@ -25,6 +32,26 @@ def peak_worker_gb(client):
         return int(status.partition("VmHWM:")[2].split()[0]) * 1024 / 1e9
 
     return max(client.run(peak).values())
+
+
+def real_pixels(method):
+    """The real pixels that ``method`` can fit, repeated in time to STEPS."""
+    real = smgrid.open_cube(DATA / "conus" / "smap_nldas.nc").load()
+    cube = real.isel(time=np.arange(STEPS) % real.sizes["time"])
+    cube["time"] = xr.date_range("2015-04-01", periods=STEPS, freq="12h")
+    cube = cube.isel(location=(smgrid.gapfill(cube, method).status == 0).values)
+    return cube.map(lambda array: array.copy(data=np.ascontiguousarray(array)), keep_attrs=True)
+
+
+def packed_instructions(kernel):
+    """Packed arithmetic in a compiled kernel, by register; scalar code would have none."""
+    code = kernel.inspect_asm(kernel.signatures[0])
+    packed = re.findall(r"\bv?(?:fmadd\d*|mul|min|max)ps\b.*%([xyz]mm)", code)
+    packed += ["neon"] * len(re.findall(r"\bfm(?:la|ul)\b.*\.4s", code))
+    scalar = len(re.findall(r"\bv?(?:fmadd\d*|mul|min|max)ss\b", code))
+    if not packed:
+        raise SystemExit(f"{kernel.__name__} is not vectorised.")
+    return ", ".join(f"{n} {name}" for name, n in Counter(packed).items()) + f", {scalar} scalar"
 
 
 def table(title, rows):

@@ -4,22 +4,19 @@ Real pixels, repeated to 4,384 steps. The peer is timed on its search alone: it 
 dry-downs and quantile lines. Set NUMBA_CPU_NAME=haswell NUMBA_CPU_FEATURES= to see AVX2.
 """
 
-import re
 import time
-from collections import Counter
 
 import numba
 import numpy as np
-import xarray as xr
 from scipy.optimize import differential_evolution
 
 import smgrid
-from common import DATA, table, timed
+from common import STEPS, packed_instructions, real_pixels, table, timed
 from smgrid_kernels._dry_downs import collect_limbs, mark_dry_downs
 from smgrid_kernels._quantile import quantile_lines
 from smgrid_kernels._search import score_lanes
 
-STEPS, DT, FLOOR = 4384, 0.5, 0.02
+DT, FLOOR = 0.5, 0.02
 BETAS = np.arange(1, 20) / 20
 TURNS = 5  # the two take turns, so that a busy moment on the machine falls on both
 
@@ -62,23 +59,8 @@ def peer_arguments(pixel):
     return moisture[0].astype(float), rain[0].astype(float), marks[0], first, p1, p2, phi, *ends
 
 
-def vector_instructions():
-    """Packed arithmetic in the search's inner loop, by register; scalar code would have none."""
-    code = score_lanes.inspect_asm(score_lanes.signatures[0])
-    packed = re.findall(r"\bv?(?:fmadd\d*|mul|min|max)ps\b.*%([xyz]mm)", code)
-    packed += ["neon"] * len(re.findall(r"\bfm(?:la|ul)\b.*\.4s", code))
-    scalar = len(re.findall(r"\bv?(?:fmadd\d*|mul|min|max)ss\b", code))
-    if not packed:
-        raise SystemExit("The search's inner loop is not vectorised.")
-    return ", ".join(f"{n} {name}" for name, n in Counter(packed).items()) + f", {scalar} scalar"
-
-
 def main():
-    real = smgrid.open_cube(DATA / "conus" / "smap_nldas.nc").load()
-    cube = real.isel(time=np.arange(STEPS) % real.sizes["time"])
-    cube["time"] = xr.date_range("2015-04-01", periods=STEPS, freq="12h")
-    cube = cube.isel(location=(smgrid.gapfill(cube).status == 0).values)
-    cube = cube.map(lambda array: array.copy(data=np.ascontiguousarray(array)), keep_attrs=True)
+    cube = real_pixels("pqf")
     count = cube.sizes["location"]
     arguments = [peer_arguments(cube.isel(location=i)) for i in range(count)]
     objective(np.array([100, 1, 0.5]), *arguments[0])
@@ -107,7 +89,7 @@ def main():
             ("RMSE over the peer's: median", f"{np.median(ratio):.4f}"),
             ("95th percentile", f"{np.percentile(ratio, 95):.4f}"),
             ("worst", f"{ratio.max():.4f}"),
-            ("inner loop", vector_instructions()),
+            ("inner loop", packed_instructions(score_lanes)),
         ],
     )
 

@@ -1,0 +1,110 @@
+"""The smoother's fit and run for one pixel, on one core, beside SciPy's L-BFGS-B.
+
+Real pixels, repeated to 4,384 steps. The peer minimises the same posterior, written here in
+scalar numba, from the same start; it is timed on the fit alone. Then the skill on real pixels.
+"""
+
+import time
+
+import numba
+import numpy as np
+from scipy.optimize import minimize
+
+import smgrid
+from common import packed_instructions, real_pixels, table, timed
+from smgrid.methods.gapfill._smoother import calendar_of, prior_centres
+from smgrid.methods.gapfill._smoother_priors import PRIORS
+from smgrid_kernels._smoother_fit import score_lanes
+from smgrid_kernels._two_stores import COLUMNS, record_tape
+
+DT, TURNS, SEEDS = 0.5, 5, 10
+SPREADS = np.array([prior.spread for prior in PRIORS.values()])
+LOGARITHMIC = np.array([prior.logarithmic for prior in PRIORS.values()])
+
+
+@numba.njit(fastmath={"contract"}, error_model="numpy")
+def cost(x, centres, series, tape):
+    p = np.where(LOGARITHMIC, centres * np.exp(SPREADS * x), centres + SPREADS * x)
+    depth, residual, top, fast, recharge, slow, on_cos, on_sin, on_wetting, on_rain = p[:10]
+    rain_bias, frost_bias, warming_bias, pass_bias = p[10:14]
+    q_state, q_wetting, q_drying, q_shower, r_dry, r_wet, r_rain, r_frost = p[14:] ** 2
+    span, share = max(top - residual, 0.005), recharge * DT / (1 + recharge * DT)
+    per_mm, s = 1 / (depth * span), residual + 0.4 * span
+    b, var_s, cov, var_b = s, 0.1 * span**2, 0.05 * span**2, 0.05 * span**2
+    total = x @ x
+    for t in range(series.size):
+        rain, doubt, raining = tape[t, 0], tape[t, 1], tape[t, 2]
+        season = on_cos * tape[t, 3] + on_sin * tape[t, 4]
+        unfilled = 1 / (1 + rain * per_mm * (1 + season * on_wetting / 8) ** 8)
+        demand = DT * (1 + (season + on_rain * raining) / 8) ** 8
+        kept, slow_kept = 1 / (1 + fast * demand), 1 / (1 + slow * demand)
+        wetting = (residual + span - s) * (1 - unfilled)
+        excess = s + wetting - b
+        s, b = b + kept * excess, residual + slow_kept * (b + share * excess - residual)
+        ss, sb = kept * unfilled, 1 - kept
+        bs, bb = slow_kept * share * unfilled, slow_kept * (1 - share)
+        noise = DT * (q_state + q_drying * excess**2 + q_shower * raining)
+        noise += (q_wetting + doubt) * (wetting * kept) ** 2
+        var_s, cov, var_b = (
+            ss * ss * var_s + 2 * ss * sb * cov + sb * sb * var_b + noise,
+            ss * bs * var_s + (ss * bb + sb * bs) * cov + sb * bb * var_b,
+            bs * bs * var_s + 2 * bs * bb * cov + bb * bb * var_b,
+        )
+        if not np.isnan(series[t]):
+            frost, water = tape[t, 5], s - residual
+            bias = rain_bias * raining + frost_bias * frost * water
+            miss = series[t] - s - bias - warming_bias * tape[t, 6] - pass_bias * tape[t, 7]
+            noise = r_dry + r_wet * water**2 + r_rain * raining**2 + r_frost * frost**2
+            weight = 1 / (var_s + noise)
+            total += miss * miss * weight - np.log(weight)
+            s, b = s + var_s * weight * miss, b + cov * weight * miss
+            var_s, cov, var_b = (
+                var_s * noise * weight,
+                cov * noise * weight,
+                var_b - cov**2 * weight,
+            )
+    return total / 2
+
+
+def peer_arguments(pixel):
+    series, rain, temperature = (
+        pixel[name].values for name in ("soil_moisture", "precipitation", "air_temperature")
+    )
+    tape = np.empty((series.size, COLUMNS), np.float32)
+    record_tape(series, rain, temperature, calendar_of(pixel), DT, tape)
+    return prior_centres(series[None])[0], series, tape
+
+
+def speed():
+    cube = real_pixels("smoother")
+    count, fit = cube.sizes["location"], smgrid.gapfill(cube, "smoother")
+    arguments = [peer_arguments(cube.isel(location=i)) for i in range(count)]
+    found = fit[list(PRIORS)].to_dataarray().values.T.astype(float)
+    costs = []
+    for values, args in zip(found, arguments, strict=True):
+        x = values - args[0]
+        x[LOGARITHMIC] = np.log(values[LOGARITHMIC] / args[0][LOGARITHMIC])
+        costs.append(cost(x / SPREADS, *args))
+
+    ours, peers, excess = 0.0, 0.0, np.array(costs)
+    for turn in range(TURNS):
+        ours += timed(smgrid.gapfill, cube, "smoother") / count / TURNS
+        start = time.perf_counter()
+        for i in range(turn, count, TURNS):
+            excess[i] -= minimize(cost, np.zeros(len(PRIORS)), arguments[i], "L-BFGS-B").fun
+        peers += (time.perf_counter() - start) / count
+    table(
+        f"Smoother: {count} real pixels of {cube.sizes['time']:,} steps, one core",
+        [
+            ("L-BFGS-B", f"{peers * 1e3:.1f} ms"),
+            ("smgrid.gapfill, smoother", f"{ours * 1e3:.2f} ms"),
+            ("times as fast", f"{peers / ours:.0f}"),
+            ("-log posterior over the peer's: median", f"{np.median(excess):.2f}"),
+            ("95th percentile", f"{np.percentile(excess, 95):.2f}"),
+            ("inner loop", packed_instructions(score_lanes)),
+        ],
+    )
+
+
+if __name__ == "__main__":
+    speed()

@@ -1,0 +1,159 @@
+"""The Kalman smoother, mapped over a cube."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from smgrid.cube._blocks import by_pixel
+from smgrid.cube._schema import check_range, source_of, step_days
+from smgrid.methods.gapfill._inputs import check_earlier, inputs_of, time_axis
+from smgrid.methods.gapfill._options import Options
+from smgrid.methods.gapfill._rows import flag_frozen, rows, whole_steps
+from smgrid.methods.gapfill._smoother_priors import PRIORS
+from smgrid.methods.gapfill._status import Status
+from smgrid_kernels._smoother_fit import fit
+from smgrid_kernels._smoother_run import finish, run
+from smgrid_kernels._two_stores import COUNT, RESIDUAL, SATURATION
+
+FEWEST_RETRIEVALS = 30
+PARAMETERS = (*PRIORS, "phi", "uncertainty_scale")
+_PHI, _SCALE = COUNT, COUNT + 1
+
+_DESCRIPTIONS = {
+    "soil_moisture_smoothed": ("m3 m-3", "surface soil moisture, with retrievals denoised too"),
+    "soil_moisture_uncertainty": (
+        "m3 m-3",
+        "standard deviation of a retrieval about the smoothed value",
+    ),
+    "uncertainty_scale": ("1", "widening of the uncertainty for the error of the parameters"),
+    "rmse": ("m3 m-3", "root-mean-square error of each retrieval estimated from the others"),
+    **{name: (prior.units, prior.meaning) for name, prior in PRIORS.items()},
+}
+ATTRIBUTES: dict[str, dict[str, Any]] = {
+    name: {"units": units, "long_name": text} for name, (units, text) in _DESCRIPTIONS.items()
+}
+
+
+def smooth(
+    cube: xr.Dataset, parameters: xr.Dataset | None, settings: Options
+) -> dict[str, xr.DataArray]:
+    moisture, rain, porosity, temperature = inputs_of(cube)
+    earlier = []
+    if parameters is not None:
+        check_earlier(parameters, moisture, PARAMETERS)
+        earlier = [parameters[list(PARAMETERS)].to_dataarray("parameter")]
+
+    time, fitted = ["time"], ["parameter"]
+    filled, smoothed, uncertainty, flag, status, rmse, table = xr.apply_ufunc(
+        _smooth_block,
+        *by_pixel(moisture, rain, porosity, temperature, *earlier),
+        kwargs={
+            "calendar": calendar_of(cube),
+            "step_days": step_days(cube),
+            "options": settings,
+            "source": source_of(cube),
+        },
+        input_core_dims=[time, time, [], time_axis(temperature), *[fitted] * len(earlier)],
+        output_core_dims=[time, time, time, time, [], [], fitted],
+        dask="parallelized",
+        output_dtypes=[*[np.float32] * 3, np.uint8, np.uint8, np.float32, np.float32],
+        dask_gufunc_kwargs={"output_sizes": {"parameter": len(PARAMETERS)}},
+    )
+    return {
+        "soil_moisture": filled,
+        "soil_moisture_smoothed": smoothed,
+        "soil_moisture_uncertainty": uncertainty,
+        "flag": flag,
+        "status": status,
+        "rmse": rmse,
+        **{name: table.isel(parameter=i) for i, name in enumerate(PARAMETERS)},
+    }
+
+
+def calendar_of(cube: xr.Dataset) -> np.ndarray:
+    """For each step: the year's cosine and sine, and which of a day's two passes it is."""
+    dates = cube["time"].dt
+    angle = 2 * np.pi * dates.dayofyear.values / 365.25
+    passes = np.where(dates.hour.values < 12, -1, 1) * (step_days(cube) == 0.5)
+    return np.column_stack([np.cos(angle), np.sin(angle), passes]).astype(np.float32)
+
+
+def prior_centres(moisture: np.ndarray) -> np.ndarray:
+    """A row for each (pixel, time) series, all of which have retrievals."""
+    ordered = np.sort(moisture, axis=1)  # NaN goes last
+    last, pixels = np.count_nonzero(~np.isnan(moisture), axis=1) - 1, np.arange(len(moisture))
+    centres = np.tile([float(prior.centre) for prior in PRIORS.values()], (len(moisture), 1))
+    centres[:, RESIDUAL] += ordered[pixels, last // 50]
+    centres[:, SATURATION] += ordered[pixels, last]
+    return centres
+
+
+def _smooth_block(
+    moisture: np.ndarray,
+    rain: np.ndarray,
+    porosity: np.ndarray,
+    temperature: np.ndarray,
+    *earlier: np.ndarray,
+    calendar: np.ndarray,
+    step_days: float,
+    options: Options,
+    source: str,
+) -> tuple[np.ndarray, ...]:
+    pixels, steps = moisture.shape[:-1], moisture.shape[-1]
+    moisture, rain = rows(moisture, pixels, steps), rows(rain, pixels, steps)
+    porosity = rows(porosity[..., None], pixels, 1)[:, 0]
+    lowest, highest = check_range("soil_moisture", moisture, source)
+    _, most_rain = check_range("precipitation", rain, source)
+    check_range("porosity", porosity, source)
+    check_range("air_temperature", temperature, source)
+    forcing = (
+        moisture,
+        rain,
+        rows(temperature, pixels, temperature.shape[-1]),
+        calendar,
+        step_days,
+    )
+
+    status = np.full(len(moisture), Status.FITTED, np.uint8)
+    count = np.count_nonzero(~np.isnan(moisture), axis=1)
+    if earlier:
+        table = rows(earlier[0], pixels, len(PARAMETERS)).copy()
+        status[np.isnan(table[:, 0])] = Status.NO_PARAMETERS
+    else:
+        status[count < FEWEST_RETRIEVALS] = Status.TOO_FEW_RETRIEVALS
+        status[(lowest == highest) & (count > 1)] = Status.CONSTANT
+    status[np.isnan(most_rain)] = Status.NO_RAIN_DATA
+    status[count == 0] = Status.NO_DATA
+    if not earlier:
+        table = _fit(forcing, status == Status.FITTED, count)
+        status[(status == Status.FITTED) & np.isnan(table[:, 0])] = Status.NOT_CONVERGED
+    phi = np.fmax(table[:, _PHI], np.fmax(porosity, highest))
+    table[:, _PHI] = np.where(np.isnan(table[:, 0]), np.nan, phi)
+
+    # The run takes the parameters as they are stored, so that they reproduce the product.
+    usable = np.where((status == Status.FITTED)[:, None], table[:, :COUNT], np.nan).astype(float)
+    smoothed, uncertainty = np.full_like(moisture, np.nan), np.full_like(moisture, np.nan)
+    rmse = np.full(len(moisture), np.nan, np.float32)
+    run(*forcing, usable, smoothed, uncertainty, rmse)
+    uncertainty *= table[:, _SCALE, None]
+    limits = np.column_stack([np.fmin(lowest, np.float32(options.floor)), phi])
+    filled, flags = np.empty_like(moisture), np.empty(moisture.shape, np.uint8)
+    long_gap = whole_steps(options.long_gap_days, step_days)
+    finish(moisture, rain, limits, long_gap, smoothed, filled, flags)
+    flag_frozen(flags, temperature, pixels)
+
+    results = (filled, smoothed, uncertainty, flags, status, rmse, table)
+    return tuple(result.reshape(pixels + result.shape[1:]) for result in results)
+
+
+def _fit(forcing: tuple, wanted: np.ndarray, count: np.ndarray) -> np.ndarray:
+    """The parameter table, but for phi; NaN where it is not ``wanted``."""
+    parameters, freedom = np.full((len(wanted), COUNT), np.nan), np.full(len(wanted), np.nan)
+    parameters[wanted] = prior_centres(forcing[0][wanted])
+    spreads = np.array([prior.spread for prior in PRIORS.values()])
+    logarithmic = np.array([prior.logarithmic for prior in PRIORS.values()])
+    fit(*forcing, spreads, logarithmic, parameters, freedom)
+    # Akaike's final prediction error: a fit is further from new data than from its own.
+    scale = np.sqrt((count + freedom) / (count - freedom))
+    return np.column_stack([parameters, np.full(len(wanted), np.nan), scale]).astype(np.float32)
