@@ -1,4 +1,7 @@
+import os
 import warnings
+from contextlib import nullcontext, suppress
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -6,6 +9,7 @@ import typer
 
 import smgrid
 from smgrid.cli._common import Overwrite, Scheduler, Workers, computing, show
+from smgrid.cli._gapfill import parse_thresholds
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -40,19 +44,15 @@ def validate(
     scheduler: Scheduler = None,
 ) -> None:
     """Score products against stations."""
-    from contextlib import nullcontext
-    from functools import partial
-
-    from smgrid.cli._gapfill import _thresholds
     from smgrid.methods.validation._cube_series import WrongCubeError
     from smgrid.methods.validation._thresholds import Thresholds
     from smgrid.report._validation_tables import check_folder, validation_summary, write_validation
 
-    thresholds = _thresholds(option or [])
+    thresholds: dict = parse_thresholds(option or [])
     Thresholds.parse(thresholds)  # before the slow reading of stations
     check_folder(output, overwrite)
     opened = [smgrid.open_cube(product) for product in products]
-    source = smgrid.open_cube(cube) if cube else _recorded_cube(opened)
+    source = smgrid.open_cube(cube) if cube else _recorded_cube(opened[0])
     measured = _open(stations)
     other_rain, modelled = (_open(path) if path else None for path in (rain, model))
     score = partial(
@@ -75,30 +75,31 @@ def _open(path: str) -> "xr.Dataset":
     """A cube if it is one, or else whatever ``read`` makes of it."""
     if path.rstrip("/").endswith(".zarr") or Path(path, "zarr.json").exists():
         return smgrid.open_cube(path)
-    try:
+    with suppress(smgrid.SmgridError):
         cube = smgrid.open_cube(path)
         if {"soil_moisture", "precipitation"} & set(cube.data_vars):
             return cube
-    except smgrid.SmgridError:
-        pass
     dataset = smgrid.read(path)
     dataset.encoding.setdefault("source", path)
     return dataset
 
 
-def _recorded_cube(products: "list[xr.Dataset]") -> "xr.Dataset | None":
-    from smgrid.cube._schema import recorded
+def _recorded_cube(product: "xr.Dataset") -> "xr.Dataset | None":
+    """The cube at the path that the product records, or else beside it."""
+    from smgrid._locations import is_remote
+    from smgrid.cube._schema import recorded, source_of
 
-    # Only the first product's will do, as its pixels are the ones that stations are placed in.
-    fill = recorded(products[0], "gapfill")
-    if not fill:
+    if not (fill := recorded(product, "gapfill")):
         return None
-    try:
-        return smgrid.open_cube(fill["cube"])
-    except smgrid.SmgridError:
-        warnings.warn(
-            f"Cannot open the products' cube ({fill['cube']}), so the rain that drove the fill "
-            "is unknown. Give it with --cube.",
-            stacklevel=1,
-        )
-        return None
+    path, own = str(fill.get("cube")), source_of(product)
+    for candidate in (path, os.path.join(os.path.dirname(own), os.path.basename(path))):
+        # A colleague's local file must not make us call on their server.
+        if is_remote(own) or not is_remote(candidate):
+            with suppress(smgrid.SmgridError, OSError):
+                return smgrid.open_cube(candidate)
+    warnings.warn(
+        f"The products' cube ({path}) is not at hand, so the rain that drove the fill is unknown. "
+        "Give it with --cube.",
+        stacklevel=1,
+    )
+    return None

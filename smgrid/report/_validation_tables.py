@@ -68,14 +68,14 @@ def validation_summary(result: xr.Dataset) -> list[tuple[str, str]]:
     frames = tables(result)
     scores = frames["summary"].set_index(["product", "subset"])
     peaks = frames["peak_summary"].set_index(["product", "rain"])
-    heads = ("R", "R in gaps", "ubRMSE", "bias", "CSI", "CSI, heavy")
-    lines.append(("Medians", "".join(f"{head:>11}" for head in heads)))
+    heads = ("pairs", "R", "R gaps", "ubRMSE", "bias", "CSI", "CSI heavy")
+    lines.append(("Medians", "".join(f"{head:>10}" for head in heads)))
     for name in result["product"].values:
         overall, gaps = scores.loc[name, "overall"], scores.loc[name, "non_synchronous"]
         cells = [overall["pearson"], gaps["pearson"], overall["ubrmse"], overall["mbd"]]
         cells += list(peaks.loc[name]["csi"])
-        texts = ("-" if pd.isna(cell) else f"{cell:.3f}" for cell in cells)
-        lines.append((f"  {name}", "".join(f"{text:>11}" for text in texts)))
+        texts = [f"{overall['n']:,.0f}", *("-" if pd.isna(c) else f"{c:.3f}" for c in cells)]
+        lines.append((f"  {name}", "".join(f"{text:>10}" for text in texts)))
     gaps = result["note"].sel(subset="non_synchronous")
     for label, notes in (("No R in gaps", gaps), ("No CSI", result["peak_note"].sel(rain="all"))):
         if (notes != "").all():

@@ -196,6 +196,28 @@ def test_the_model_can_overturn_smaps_choice(cube, pqf):
         assert choice(model=model.assign_coords(lat=model.lat + 1)) == ("like SMAP", "SMAP")
 
 
+def test_a_pixel_with_no_usable_retrievals_keeps_its_longest_record(cube, pqf):
+    stations = stations_at(pqf, [(1, 1), (1, 1)], station=["short", "long"])
+    stations["soil_moisture"].values[:, cube.soil_moisture.isel(y=1, x=1).notnull()] = np.nan
+    stations["soil_moisture"].values[0, -50:] = np.nan
+    result = smgrid.validate(pqf, stations)
+    assert (result["station"].item(), result["chosen_by"].item()) == ("long", "most pairs")
+
+
+def test_silver_sword_gives_the_independent_reference(data, tmp_path):
+    archive = data / "hawaii" / "ismn-silver-sword.zip"
+    cube = smgrid.ingest([data / "hawaii" / "smap-l3-v9", archive], tmp_path / "cube", offset="4h")
+    products = [smgrid.gapfill(cube, method) for method in ("linear", "pqf", "pqd")]
+    stations = smgrid.read(archive)
+    result = smgrid.validate(products, stations.isel(location=[1, 3])).isel(location=0)
+    assert result["sensor"].item().endswith("D")
+    assert result["rain_source"] == "driving rain"
+    assert "R with SMAP is -0.6" in result["left_out_detail"].item()
+    r = result["pearson"].sel(subset="overall")
+    assert r[0] == pytest.approx(0.69, abs=0.005)
+    np.testing.assert_allclose(r[1:], [0.69, 0.73], atol=0.025)  # the fit has several minima
+
+
 def test_events_come_from_the_most_independent_rain(cube, pqf):
     stations = stations_at(pqf, [(0, 0), (1, 1), (2, 2)])
     driving = np.array([cube.precipitation.isel(y=i, x=i) for i in range(3)])
@@ -254,6 +276,7 @@ def test_degree_grids_and_points_across_the_date_line():
     grid = xr.Dataset(coords={"lat": [1.0, 0.0], "lon": [179.0, 180.0, 181.0]})
     found = match(grid, np.array([0.4, 1.6]), np.array([-179.2, 180.0]), 25)
     assert (found.index["lat"][0], found.index["lon"][0], *found.found) == (1, 2, True, False)
+    assert found.distance[1] == pytest.approx(66.72, abs=0.01)  # 0.6° of a meridian
     points = xr.Dataset(coords={"lat": ("p", [0.0, np.nan, 0.0]), "lon": ("p", [179.0, 0, -179.9])})
     for limit, expected in ((25, True), (20, False)):
         found = match(points, np.array([0.0]), np.array([179.9]), limit)

@@ -18,29 +18,40 @@ def choose(
     with_model: np.ndarray,
     limits: Thresholds,
 ) -> np.ndarray:
-    """Leave out all but each pixel's best sensor, and say for each sensor what decided."""
+    """Leave out all but each pixel's best sensor, and say for each of those what chose it."""
     with_smap = _correlation(retrieval, pairs.station, limits)
     counts = pairs.paired.sum(axis=1)
     rivals: dict[tuple, list[int]] = {}
     for row, pixel in enumerate(zip(*pairs.pixels.index.values(), strict=True)):
         rivals.setdefault(pixel, []).append(row)
 
+    # Like is compared with like: each round is among those that have its measure.
+    rounds = (
+        ("SMAP and model", "mean R with SMAP and the model", (with_smap + with_model) / 2),
+        ("SMAP", "R with SMAP", with_smap),
+    )
     rule, details = np.full(counts.size, "only sensor", object), {}
-    for rows in (np.array(rows) for rows in rivals.values() if len(rows) > 1):
-        smap, model = with_smap[rows], with_model[rows]
-        if np.isnan(smap).all():
-            basis, measure, merit = "most pairs", "pairs {:.0f}", counts[rows].astype(float)
-        elif np.isnan(model[~np.isnan(smap)]).any():
-            basis, measure, merit = "SMAP", "R with SMAP {:.3f}", smap
-        else:
-            basis, measure = "SMAP and model", "mean R with SMAP and the model {:.3f}"
-            merit = (smap + model) / 2
-        best = np.nanargmax(merit)
-        rule[rows] = basis
-        winner = f"{sensors.name(sensors.kept[rows[best]])} has {measure.format(merit[best])}"
-        for row, own in zip(np.delete(rows, best), np.delete(merit, best), strict=True):
-            shown = "too few retrievals for an R" if np.isnan(own) else measure.format(own)
-            details[row] = f"it has {shown}; {winner}"
+    for rows in rivals.values():
+        bases = []
+        for basis, measure, merit in rounds:
+            if len(rated := [row for row in rows if not np.isnan(merit[row])]) < 2:
+                continue
+            bases.append(basis)
+            best = max(rated, key=merit.__getitem__)
+            for row in set(rated) - {best}:
+                details[row] = (
+                    f"{measure} is {merit[row]:.3f} ({counts[row]:,} pairs), against "
+                    f"{merit[best]:.3f} ({counts[best]:,}) for {sensors.name(sensors.kept[best])}"
+                )
+            rows = [row for row in rows if row not in details]
+        best = max(rows, key=lambda row: (not np.isnan(with_smap[row]), counts[row]))
+        for row in set(rows) - {best}:
+            bases.append("most pairs" if np.isnan(with_smap[best]) else "SMAP")
+            details[row] = (
+                f"too few retrievals for an R; {sensors.name(sensors.kept[best])} is kept"
+            )
+        if bases:
+            rule[best] = bases[0] if np.isfinite(with_model[best]) else bases[-1]
     beaten = np.isin(np.arange(counts.size), list(details))
     sensors.leave_out(beaten, "another sensor in the pixel", details.__getitem__)
     return rule.astype(str)

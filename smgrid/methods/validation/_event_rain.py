@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from smgrid._errors import SmgridError
-from smgrid.cube._schema import check_range, source_of
+from smgrid.cube._schema import check_range, recorded, source_of
 from smgrid.methods.validation._pairs import station_rows
 from smgrid.methods.validation._pixels import match, series_at
 from smgrid.methods.validation._products import period
@@ -22,6 +22,12 @@ def gauge_rain(stations: xr.Dataset, sensors: Sensors, slots: np.ndarray) -> np.
         check_range("precipitation", records, f"{source_of(stations)} (the stations)")
         totals.append(totals_at(records, stations["time"].values, slots))
     return np.concatenate(totals)
+
+
+def driven_by_gauges(product: xr.Dataset) -> bool:
+    """Whether the product's history says that its rain came from ISMN."""
+    inputs = (recorded(product, "ingest") or {}).get("inputs", {})
+    return "precipitation" in inputs.get("ISMN", {}).get("variables", {})
 
 
 def independent_rain(

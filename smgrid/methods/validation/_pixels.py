@@ -4,16 +4,17 @@ from dataclasses import dataclass
 
 import dask
 import numpy as np
+import pyproj
 import xarray as xr
-from scipy.spatial import KDTree
 
 from smgrid._errors import SmgridError
 from smgrid.cube._schema import source_of
 from smgrid.grids import _ease
 from smgrid.grids._coordinates import GRID_MAPPING
 from smgrid.grids._grid import EASE
+from smgrid.grids._nearest import nearest
 
-_EARTH_KM = 6371.0
+_SPHERE = pyproj.Geod(a=6_371_008.8, f=0)
 
 
 @dataclass(frozen=True)
@@ -72,14 +73,14 @@ def match(dataset: xr.Dataset, lat: np.ndarray, lon: np.ndarray, max_km: float) 
         return Match(index, *centre, _distance(*centre, lat, lon), found)
 
     lats, lons = xr.broadcast(xr.DataArray(own_lat), xr.DataArray(own_lon))
-    points = _on_sphere(lats.values.ravel(), lons.values.ravel())
+    points = np.column_stack([lats.values.ravel(), lons.values.ravel()])
     known = np.flatnonzero(np.isfinite(points).all(axis=1))
     if not known.size:
         raise SmgridError(f"{source_of(dataset)}: lat and lon are NaN throughout.")
-    nearest = known[KDTree(points[known]).query(_on_sphere(lat, lon))[1]]
-    centre = lats.values.ravel()[nearest], lons.values.ravel()[nearest]
-    index = dict(zip(map(str, lats.dims), np.unravel_index(nearest, lats.shape), strict=True))
-    distance = _distance(*centre, lat, lon)
+    closest, distance = nearest(np.column_stack([lat, lon]), points[known])
+    centre = tuple(points[known[closest]].T)
+    positions = np.unravel_index(known[closest], lats.shape)
+    index = dict(zip(map(str, lats.dims), positions, strict=True))
     return Match(index, *centre, distance, distance <= max_km + 1e-3)
 
 
@@ -131,11 +132,7 @@ def _along(
     return gaps.argmin(axis=1), gaps.min(axis=1) <= width * 0.5005  # float32 centres are inexact
 
 
-def _on_sphere(lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
-    north, east = np.radians(lat), np.radians(lon)
-    return np.stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)], -1)
-
-
-def _distance(lat: np.ndarray, lon: np.ndarray, *other: np.ndarray) -> np.ndarray:
-    chord = np.linalg.norm(_on_sphere(lat, lon) - _on_sphere(*other), axis=-1)
-    return 2 * _EARTH_KM * np.arcsin(np.minimum(chord / 2, 1))
+def _distance(
+    lat: np.ndarray, lon: np.ndarray, to_lat: np.ndarray, to_lon: np.ndarray
+) -> np.ndarray:
+    return np.array(_SPHERE.inv(*(v.tolist() for v in (lon, lat, to_lon, to_lat)))[2]) / 1000

@@ -10,7 +10,12 @@ import xarray as xr
 from smgrid.cube._schema import check_cube, provenance, recorded, source_of
 from smgrid.methods.validation._choice import choose, model_correlation
 from smgrid.methods.validation._cube_series import WrongCubeError, from_cube
-from smgrid.methods.validation._event_rain import event_rain, gauge_rain, independent_rain
+from smgrid.methods.validation._event_rain import (
+    driven_by_gauges,
+    event_rain,
+    gauge_rain,
+    independent_rain,
+)
 from smgrid.methods.validation._pairs import Pairs, pair_up
 from smgrid.methods.validation._pixels import with_places
 from smgrid.methods.validation._products import Products, by_name, common_slots
@@ -71,7 +76,8 @@ def validate(
     sensors = Sensors(stations)
     pairs = pair_up(named, stations, sensors, slots, limits)
     retrieval, driving = from_cube(cube, pairs, slots)
-    if cube is None and not recorded(first := next(iter(named.values())), "gapfill"):
+    first = next(iter(named.values()))
+    if cube is None and not recorded(first, "gapfill"):
         with suppress(WrongCubeError):  # a plain cube brings its own retrievals and rain
             retrieval, driving = from_cube(first, pairs, slots)
     synchronous = np.isfinite(retrieval) if pairs.synchronous is None else pairs.synchronous
@@ -82,11 +88,16 @@ def validate(
     rest = sensors.narrow()
     pairs = pairs[rest]
 
+    gauge = gauge_rain(stations, sensors, slots)
+    if driving is not None:
+        driving = driving[rest]
+    elif driven_by_gauges(first):
+        driving = gauge
     event_totals, rain_source = event_rain(
         pairs.paired,
         independent_rain(rain, sensors, slots, limits.max_distance_km),
-        gauge_rain(stations, sensors, slots),
-        None if driving is None else driving[rest],
+        gauge,
+        driving,
     )
     by_slot = ("location", "time")
     series = _matched(pairs, slots).assign(
@@ -112,8 +123,8 @@ def validate(
 def _warn_of_choice(model: xr.Dataset | None, chosen_by: np.ndarray, replaced: bool) -> None:
     if model is not None and not (chosen_by == "SMAP and model").any():
         warnings.warn(
-            f"{source_of(model)} (the model) does not cover the sensors that share a pixel, so "
-            "they were chosen without it.",
+            f"{source_of(model)} (the model) does not cover the places and times of the sensors "
+            "that share a pixel, so they were chosen without it.",
             stacklevel=3,
         )
     if replaced:
