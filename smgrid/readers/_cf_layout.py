@@ -117,15 +117,15 @@ class Layout:
             return Records(self, slice(None), [slice(None)])
         return Records(self, slice(rows[0], rows[-1] + 1), [row - rows[0] for row in rows])
 
-    def block(self, name: str, span: slice) -> np.ndarray:
-        """A variable over a span of the first dimension, spread to all the records there."""
+    def block(self, name: str, span: slice, *bound: int) -> np.ndarray:
+        """A variable, or one of its bounds, over a span of locations or of ragged records."""
         variable = self.file[name]
-        first = self._dims[0]
-        stored = variable[tuple(span if d == first else slice(None) for d in variable.dimensions)]
-        values = _numbers(variable, stored)
-        if variable.ndim == len(self._dims):
-            return values if variable.dimensions == self._dims else values.T
-        return values[None] if first not in variable.dimensions else values
+        dims = variable.dimensions[: variable.ndim - len(bound)]
+        where = tuple(span if dim == self._dims[0] else slice(None) for dim in dims)
+        values = _numbers(variable, variable[where + bound])
+        if len(dims) < len(self._dims):
+            return values[None]  # one time axis for all locations
+        return values if dims == self._dims else values.T
 
 
 class Records:
@@ -147,10 +147,8 @@ class Records:
         bounds = self._layout.file.variables.get(text(time, "bounds"))
         if bounds is None or bounds.shape != (*time.shape, 2):
             return None
-        seconds = _seconds(self._layout.block(bounds.name, self._span), time, "")
-        if time.ndim == 1 and self._layout.file[self._layout.names()[0]].ndim == 2:
-            seconds = seconds.reshape(1, -1, 2)
-        return [self._split(seconds[..., end]) for end in (0, 1)]
+        ends = (self._layout.block(bounds.name, self._span, end) for end in (0, 1))
+        return [self._split(_seconds(numbers, time, "")) for numbers in ends]
 
     def _split(self, block: np.ndarray) -> list[np.ndarray]:
         shared = block.ndim == 2 and len(block) == 1

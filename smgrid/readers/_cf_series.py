@@ -10,12 +10,13 @@ import numpy as np
 
 from smgrid._errors import SmgridError
 from smgrid.grids._slots import DAY
+from smgrid.readers._archives import Member
 from smgrid.readers._cf_layout import Layout, Records, is_series, opened, text
-from smgrid.readers._choices import MOISTURE, WEATHER, Choices, flag
+from smgrid.readers._choices import MOISTURE, WEATHER, Choices
 from smgrid.readers._image import GranuleError, UnusableError
 from smgrid.readers._load import OnBad
 from smgrid.readers._products import OTHER, PRODUCTS, Product, recognise
-from smgrid.readers._series import Offer, Part, Place, Track, cadence, check_possible, joined
+from smgrid.readers._series import Offer, Part, Place, Track, cadence, check_possible, flag, joined
 from smgrid.readers._units import EXAMPLES, PERCENT, Conversion, conversion
 from smgrid.readers._variables import UNIT_SPELLINGS
 
@@ -139,11 +140,11 @@ def _tracks(
             on_bad(error)
             continue
         for track in tracks:
-            copies[track.place].append((path, track))
+            copies[track.place].append((Member(path), track))
     for own in copies.values():
         track = joined(wanted.variable, own)
         if wanted.variable == "precipitation":
-            track = _totals(track, change, own[0][0], wanted.name)
+            track = _totals(track, change, own[0][0].path, wanted.name)
         yield track
 
 

@@ -1,7 +1,6 @@
 """What the user says about each variable: which input gives it, under what name, in what units."""
 
 import os
-import shlex
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
@@ -9,7 +8,7 @@ from dataclasses import dataclass, replace
 from smgrid._errors import SmgridError
 from smgrid._locations import Location, is_remote
 from smgrid.readers._paths import expand
-from smgrid.readers._series import Offer
+from smgrid.readers._series import Offer, flag
 from smgrid.readers._units import EXAMPLES, conversion
 
 MOISTURE = ("soil_moisture", "degree_of_saturation")
@@ -52,11 +51,6 @@ def _texts(option: str, given: Mapping[str, Location] | None) -> dict[str, str]:
                 f"--{option}: there is no variable {name!r}; choose from {', '.join(EXAMPLES)}."
             )
     return {name: str(text) for name, text in (given or {}).items()}
-
-
-def flag(option: str, variable: str, value: str) -> str:
-    """The option as it is typed in a shell."""
-    return f"--{option} {shlex.quote(f'{variable}={value}')}"
 
 
 def choose(offers: list[Offer], choices: Choices) -> dict[str, Offer]:

@@ -11,10 +11,10 @@ import numpy as np
 
 from smgrid.readers import _stm
 from smgrid.readers._archives import Member, Shelf, blamed
-from smgrid.readers._choices import Choices, flag
+from smgrid.readers._choices import Choices
 from smgrid.readers._image import GranuleError, UnusableError
 from smgrid.readers._load import OnBad
-from smgrid.readers._series import Offer, Part, Place, Track, check_possible, joined
+from smgrid.readers._series import Offer, Part, Place, Track, check_possible, flag, joined
 from smgrid.readers._units import conversion
 
 NAME = "ISMN"
@@ -129,7 +129,7 @@ def _tracks(
                 try:
                     with blamed(file.member):
                         track = _track(file, shelf.read(file.member), variable, units, quality)
-                    copies.append((str(file.member), track))
+                    copies.append((file.member, track))
                 except GranuleError as error:
                     on_bad(error)
             if copies:

@@ -96,6 +96,8 @@ def _lay(row: np.ndarray, times: np.ndarray, tracks: list[Track], variable: str)
     screened = [(track.screen()[0], track) for track in tracks]
     screened.sort(key=lambda pair: -np.count_nonzero(~np.isnan(pair[0])))
     for values, track in screened:
+        if track.spans is not None:  # a total over part of the step is not the step's
+            values[track.spans < cadence(track.seconds) - 1] = np.nan
         fullest = screened[0][1]
         rain = variable == "precipitation"
         if track is fullest or not rain or cadence(track.seconds) == cadence(fullest.seconds):

@@ -1,5 +1,6 @@
 """What a reader of stations or time series gives. Times are seconds since 1970."""
 
+import shlex
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple
@@ -8,6 +9,7 @@ import numpy as np
 
 from smgrid._errors import SmgridError
 from smgrid.grids._slots import show
+from smgrid.readers._archives import Member
 from smgrid.readers._image import UnusableError
 from smgrid.readers._load import OnBad
 from smgrid.readers._variables import LIMITS, VARIABLES
@@ -67,6 +69,11 @@ class Offer:
     parts: Callable[[Mapping[str, list[Place]]], list[Part]]  # for a choice of those
 
 
+def flag(option: str, variable: str, value: str) -> str:
+    """The option as it is typed in a shell."""
+    return f"--{option} {shlex.quote(f'{variable}={value}')}"
+
+
 def cadence(seconds: np.ndarray) -> float:
     """The commonest time between records, or NaN if there is only one."""
     gaps, counts = np.unique(np.rint(np.diff(np.unique(seconds))), return_counts=True)
@@ -91,7 +98,7 @@ def check_possible(variable: str, name: str, values: np.ndarray, tolerated: floa
         )
 
 
-def joined(variable: str, copies: list[tuple[str, Track]]) -> Track:
+def joined(variable: str, copies: list[tuple[Member, Track]]) -> Track:
     """One place's records from its files, in time order and with each time once."""
     tracks = [track for _, track in copies]
     whole = tracks[0] if len(tracks) == 1 else _end_to_end(tracks)
@@ -108,9 +115,11 @@ def joined(variable: str, copies: list[tuple[str, Track]]) -> Track:
         clash = again & (np.abs(np.diff(passing)) > 1e-6)
     for at in np.flatnonzero(clash & (np.diff(origin) != 0))[:1]:
         first, second = (copies[index][0] for index in origin[at : at + 2])
+        flags = " | ".join(flag("source", variable, each.path) for each in (first, second))
+        remedy = "Remove one." if first.path == second.path else f"Add one of: {flags}"
         raise SmgridError(
             f"{first} and {second} give different {variable} for one place at "
-            f"{show(whole.seconds[at])} UTC. Give only one, or add --source {variable}=FILE."
+            f"{show(whole.seconds[at])} UTC. {remedy}"
         )
     if clash.any():
         at_odds = np.isin(whole.seconds, whole.seconds[:-1][clash])

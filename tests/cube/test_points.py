@@ -129,6 +129,9 @@ def test_running_totals_and_rates(tmp_path, ingest):
     land = cf(tmp_path / "land.nc", hours, attrs={"product": "ERA5-LAND"}, **era5)
     assert_allclose(ingest(land).precipitation[0], [NAN, 12, 12, 12, 12], rtol=1e-5)
     assert_allclose(smgrid.read(land).precipitation[0, :3], [NAN, 1, 1], rtol=1e-5)
+    mornings = {"swvl1": (0.3, None), "tp": (0.006, "m")}
+    daily = cf(tmp_path / "daily.nc", hours[6::24], attrs={"product": "ERA5-Land"}, **mornings)
+    assert smgrid.read(daily).precipitation.count() == 0
     with pytest.raises(smgrid.SmgridError, match=r"ambiguous\. Add --units precipitation="):
         ingest(cf(tmp_path / "untitled.nc", hours, **era5))
     gldas = {"SoilMoi0_10cm_inst": (np.arange(17.0), None), "Rainf_tavg": (1 / 3600, "kg m-2 s-1")}
