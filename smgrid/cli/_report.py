@@ -1,0 +1,64 @@
+import warnings
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import smgrid
+from smgrid.cli._common import Overwrite
+
+
+def report(
+    product: Annotated[str, typer.Argument(help="A gap-filled product.")],
+    output: Annotated[
+        Path, typer.Option("--output", "-o", metavar="FILE", help="The HTML page to write.")
+    ],
+    cube: Annotated[
+        str | None,
+        typer.Option("--cube", metavar="CUBE", help="For rain. Default: the product's own cube."),
+    ] = None,
+    validation: Annotated[
+        Path | None, typer.Option(metavar="FOLDER", help="What `smgrid validate` wrote.")
+    ] = None,
+    pixel: Annotated[
+        str | None,
+        typer.Option(metavar="LAT,LON", help="The pixel to show. Default: a typical one."),
+    ] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Draw a product, and its validation, as one web page."""
+    from smgrid.report._page import check_page_target, write_page
+    from smgrid.report._report import page_of
+    from smgrid.report._stations import open_validation
+    from smgrid.report._subject import Subject
+
+    place = None if pixel is None else _place(pixel)
+    check_page_target(output, overwrite)
+    with ExitStack() as stack:
+        subject = Subject.of(
+            smgrid.open_cube(product),
+            smgrid.open_cube(cube) if cube else None,
+            stack.enter_context(open_validation(validation)) if validation else None,
+            place,
+        )
+        write_page(page_of(subject), output)
+    if subject.cube is None:
+        warnings.warn(
+            f"The cube ({subject.settings.get('cube')}) is gone or has changed, so the page has "
+            "no rain. Give its path with --cube.",
+            stacklevel=1,
+        )
+    print(f"Wrote {output} ({output.stat().st_size / 1e6:.1f} MB). Open it in a browser.")
+
+
+def _place(text: str) -> tuple[float, float]:
+    try:
+        lat, lon = map(float, text.split(","))
+        if not (abs(lat) <= 90 and abs(lon) <= 360):
+            raise ValueError
+    except ValueError:
+        raise smgrid.SmgridError(
+            f"--pixel takes LAT,LON in degrees, such as 41.3,-98.5, not {text!r}."
+        ) from None
+    return lat, lon

@@ -1,0 +1,3 @@
+"""One section of the page a file. Internal."""
+
+__all__: list[str] = []
