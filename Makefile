@@ -19,9 +19,7 @@ lint: $(INSTALLED)
 	$(BIN)/lint-imports
 
 bench: $(INSTALLED)
-	$(BIN)/python benchmarks/pixel.py
-	$(BIN)/python benchmarks/ingest.py
-	$(BIN)/python benchmarks/conus.py
+	for script in benchmarks/*.py; do $(BIN)/python $$script || exit; done
 
 $(INSTALLED): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv

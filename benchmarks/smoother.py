@@ -11,13 +11,14 @@ import numpy as np
 from scipy.optimize import minimize
 
 import smgrid
-from common import packed_instructions, real_pixels, table, timed
+from common import DATA, packed_instructions, real_pixels, table, timed
 from smgrid.methods.gapfill._smoother import calendar_of, prior_centres
 from smgrid.methods.gapfill._smoother_priors import PRIORS
 from smgrid_kernels._smoother_fit import score_lanes
 from smgrid_kernels._two_stores import COLUMNS, record_tape
 
 DT, TURNS, SEEDS = 0.5, 5, 10
+METHODS = ["linear", "pqf", "smoother"]
 SPREADS = np.array([prior.spread for prior in PRIORS.values()])
 LOGARITHMIC = np.array([prior.logarithmic for prior in PRIORS.values()])
 
@@ -106,5 +107,25 @@ def speed():
     )
 
 
+def skill():
+    cube = smgrid.open_cube(DATA / "conus" / "smap_nldas.nc").load()
+    rows = [("", "hidden", "pqf", "smoother", "on held-out pixels", "90% interval covers")]
+    # The model's form and priors were chosen on every other one of the pixels that vary.
+    held_out = np.flatnonzero(cube.soil_moisture.std("time") > 1e-4)[1::2]
+    for name, given in (("", cube), ("no temperature", cube.drop_vars("air_temperature"))):
+        for pattern in ("random", "blocks"):
+            figures = []
+            for seed in range(SEEDS):
+                scores = smgrid.crossvalidate(given, METHODS, pattern, seed=seed)
+                rmse = scores.rmse.where(scores.rmse.notnull().all("method")).values
+                pqf, ours = rmse[1:] / rmse[0]
+                smoother = scores.sel({"method": "smoother"})
+                covered = (smoother.coverage * smoother.n).sum() / smoother.n.sum()
+                figures.append([*map(np.nanmedian, (pqf, ours, ours[held_out])), covered])
+            rows.append((name, pattern, *(f"{x:.3f}" for x in np.mean(figures, axis=0))))
+    table(f"Median RMSE on hidden retrievals over linear's, as the mean of {SEEDS} seeds", rows)
+
+
 if __name__ == "__main__":
     speed()
+    skill()

@@ -15,25 +15,34 @@ if _TYPE_CHECKING:
     from smgrid.cube._open import open_cube
     from smgrid.cube._write import write
     from smgrid.methods.gapfill._gapfill import gapfill
+    from smgrid.methods.validation._crossvalidate import crossvalidate
+    from smgrid.methods.validation._metrics import metrics
+    from smgrid.methods.validation._validate import validate
     from smgrid.readers._read import read
 
 __all__ = [
     "SmgridError",
     "__version__",
     "cluster",
+    "crossvalidate",
     "gapfill",
     "ingest",
+    "metrics",
     "open_cube",
     "read",
+    "validate",
     "write",
 ]
 
 # Loaded on first use, so that `smgrid --help` waits for neither xarray nor numba.
 _HOMES = {
+    "crossvalidate": "smgrid.methods.validation._crossvalidate",
     "gapfill": "smgrid.methods.gapfill._gapfill",
     "ingest": "smgrid.cube._ingest",
+    "metrics": "smgrid.methods.validation._metrics",
     "open_cube": "smgrid.cube._open",
     "read": "smgrid.readers._read",
+    "validate": "smgrid.methods.validation._validate",
     "write": "smgrid.cube._write",
 }
 

@@ -7,7 +7,7 @@ the gradient and the Fisher information. About eight passes reach the optimum.
 
 import numpy as np
 
-from smgrid_kernels._jit import fused_kernel, kernel
+from smgrid_kernels._jit import fused_kernel, kernel, summing_kernel
 from smgrid_kernels._two_stores import (
     COLUMNS,
     COUNT,
@@ -27,18 +27,19 @@ _NUDGE = 0.01
 _LONGEST_STEP = 1.2
 _ENOUGH = 0.05  # a gain in log-probability that is not worth another pass
 _MOST_PASSES = 30
-# After the model's rows: scaled derivatives of the innovation and its variance, then their sums.
-_OF_MEAN, _OF_VARIANCE, _GRADIENT, _INFORMATION = (row * LANES for row in range(ROWS, ROWS + 4))
-_SIZE = _INFORMATION + COUNT * LANES
 
 
 @fused_kernel
-def score_lanes(table: np.ndarray, series: np.ndarray, tape: np.ndarray) -> float:
-    """The last lane's negative log-likelihood. Leaves its gradient and information in the table."""
-    for index in range(_GRADIENT, _SIZE):
-        table[index] = 0
+def score_lanes(
+    table: np.ndarray, series: np.ndarray, tape: np.ndarray, slopes: np.ndarray
+) -> float:
+    """The negative log-likelihood in lane ``COUNT``, which has no nudge.
+
+    ``slopes`` gets two columns for each retrieval, as in a least-squares problem: what each nudge
+    does to the innovation and to its variance, and in the last row their residuals.
+    """
     root_half = np.float32(np.sqrt(0.5))
-    squares, logs, product = 0.0, 0.0, 1.0
+    squares, logs, product, column = 0.0, 0.0, 1.0, 0
     for t in range(series.size):
         now, retrieval = drivers(tape, t), series[t]
         for lane in range(LANES):
@@ -48,21 +49,14 @@ def score_lanes(table: np.ndarray, series: np.ndarray, tape: np.ndarray) -> floa
         for lane in range(LANES):
             update(table, lane, now, retrieval)
 
-        innovation, variance = table[INNOVATION * LANES + LANES - 1], table[ROWS * LANES - 1]
+        innovation, variance = table[INNOVATION * LANES + COUNT], table[VARIANCE * LANES + COUNT]
         per_sd = np.float32(1) / np.sqrt(variance)
         z, per_variance = innovation * per_sd, root_half * per_sd * per_sd
-        surprise = root_half * (np.float32(1) - z * z)
-        for lane in range(LANES):
-            of_mean = (table[INNOVATION * LANES + lane] - innovation) * per_sd
-            of_variance = (table[VARIANCE * LANES + lane] - variance) * per_variance
-            table[_OF_MEAN + lane], table[_OF_VARIANCE + lane] = of_mean, of_variance
-            table[_GRADIENT + lane] += z * of_mean + surprise * of_variance
-        for row in range(COUNT):
-            of_mean, of_variance = table[_OF_MEAN + row], table[_OF_VARIANCE + row]
-            for lane in range(LANES):
-                table[_INFORMATION + row * LANES + lane] += (
-                    of_mean * table[_OF_MEAN + lane] + of_variance * table[_OF_VARIANCE + lane]
-                )
+        for lane in range(COUNT):
+            slopes[lane, column] = (table[INNOVATION * LANES + lane] - innovation) * per_sd
+            slopes[lane, column + 1] = (table[VARIANCE * LANES + lane] - variance) * per_variance
+        slopes[COUNT, column], slopes[COUNT, column + 1] = z, root_half * (np.float32(1) - z * z)
+        column += 2
         squares += np.float64(z * z)
         product *= np.float64(variance)
         if not 1e-200 < product < 1e200:  # one logarithm for many retrievals
@@ -70,9 +64,17 @@ def score_lanes(table: np.ndarray, series: np.ndarray, tape: np.ndarray) -> floa
     return 0.5 * (squares + logs + np.log(product))
 
 
+@summing_kernel
+def _dot(slopes: np.ndarray, first: int, second: int) -> np.float32:
+    total = np.float32(0)
+    for column in range(slopes.shape[1]):
+        total += slopes[first, column] * slopes[second, column]
+    return total
+
+
 @kernel
 def _factor(information: np.ndarray, ridge: float, lower: np.ndarray) -> None:
-    """Cholesky's factor of ``information`` plus ``ridge`` on the diagonal."""
+    """Cholesky's factor of ``information``, given by its lower half, plus ``ridge`` on the diagonal."""
     for i in range(COUNT):
         for j in range(i + 1):
             rest = information[i, j] + (ridge if i == j else 0.0)
@@ -114,7 +116,7 @@ def fit(
 
     ``freedom`` gets how many parameters the data, and not the prior, have settled.
     """
-    spare = np.empty(_SIZE + 16, np.float32)
+    spare = np.empty(ROWS * LANES + 16, np.float32)
     table = spare[(-np.int64(spare.ctypes.data) % 64) // 4 :]  # on a cache line
     tape = np.empty((moisture.shape[1], COLUMNS), np.float32)
     trial, best, gradient = np.empty(COUNT), np.empty(COUNT), np.empty(COUNT)
@@ -126,6 +128,10 @@ def fit(
         if np.isnan(centre[0]):
             continue
         record_tape(series, rain[pixel], temperature[pixel], calendar, step_days, tape)
+        count = 0
+        for retrieval in series:
+            count += not np.isnan(retrieval)
+        slopes = np.empty((COUNT + 1, 2 * count), np.float32)
         lowest, damping = np.inf, 3.0
         for j in range(COUNT):
             trial[j] = 0.0
@@ -141,14 +147,14 @@ def fit(
                 values[j] = own
             for lane in range(COUNT, LANES):
                 set_lane(table, lane, values, step_days)
-            cost += score_lanes(table, series, tape)
+            cost += score_lanes(table, series, tape, slopes)
 
             if cost < lowest:
                 gain, lowest, damping = lowest - cost, cost, damping / 2
                 for j in range(COUNT):
-                    best[j], gradient[j] = trial[j], trial[j] + table[_GRADIENT + j] / _NUDGE
-                    for k in range(COUNT):
-                        information[j, k] = table[_INFORMATION + j * LANES + k] / _NUDGE**2
+                    best[j], gradient[j] = trial[j], trial[j] + _dot(slopes, j, COUNT) / _NUDGE
+                    for k in range(j + 1):
+                        information[j, k] = _dot(slopes, j, k) / _NUDGE**2
                 if gain < _ENOUGH:
                     break
             elif cost - lowest < _ENOUGH or lowest == np.inf:

@@ -116,7 +116,7 @@ def set_lane(table: np.ndarray, lane: int, parameters: np.ndarray, step_days: fl
 
 
 @inlined
-def _growth(x: float) -> float:
+def _growth(x: np.float32) -> np.float32:
     """(1 + x/8)^8: near exp(x), never negative, and it vectorises."""
     y = _ONE + x * np.float32(0.125)
     y *= y

@@ -6,7 +6,7 @@ from scipy.stats import multivariate_normal
 
 from smgrid.methods.gapfill._smoother_priors import PRIORS
 from smgrid_kernels import _two_stores as model
-from smgrid_kernels._smoother_fit import _SIZE, score_lanes
+from smgrid_kernels._smoother_fit import score_lanes
 from smgrid_kernels._smoother_run import finish, run
 
 STEPS = 40
@@ -96,11 +96,12 @@ def test_the_lanes_give_the_gaussian_likelihood(case):
     joint = multivariate_normal(mean[seen], (covariance + np.diag(noise))[seen][:, seen])
     expected = -joint.logpdf(series[seen]) - seen.sum() / 2 * np.log(2 * np.pi)
 
-    table, tape = np.zeros(_SIZE, np.float32), np.empty((STEPS, model.COLUMNS), np.float32)
+    table = np.zeros(model.ROWS * model.LANES, np.float32)
+    tape, slopes = np.empty((STEPS, model.COLUMNS), "f4"), np.empty((model.LANES, 2 * STEPS), "f4")
     model.record_tape(series, rain, temperature, calendar, 0.5, tape)
     for lane in range(model.LANES):
         model.set_lane(table, lane, np.array(list(GIVEN.values())), 0.5)
-    assert score_lanes(table, series, tape) == pytest.approx(expected, abs=1e-3)
+    assert score_lanes(table, series, tape, slopes) == pytest.approx(expected, abs=1e-3)
 
 
 def test_flags_by_hand():

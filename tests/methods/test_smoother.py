@@ -103,3 +103,20 @@ def test_any_series_gives_possible_values(seed, step, spread, downpour):
     assert statuses(result) == ["fitted"]
     assert ((result.soil_moisture_smoothed >= 0) & (result.soil_moisture_smoothed <= 1)).all()
     assert (result.soil_moisture_uncertainty > 0).all()
+
+
+@pytest.mark.parametrize(("pattern", "most"), [("random", 0.70), ("blocks", 0.63)])
+def test_skill_and_coverage_on_real_pixels(conus, pattern, most):
+    scores = smgrid.crossvalidate(conus, ["linear", "smoother"], pattern, seed=11)
+    linear, ours = (scores.isel({"method": i}) for i in range(2))
+    assert (ours.rmse / linear.rmse).median() < most
+    assert 0.87 < (ours.coverage * ours.n).sum() / ours.n.sum() < 0.93
+
+
+def test_silver_sword(data, tmp_path):
+    series, ismn = data / "hawaii" / "smap-l3-v9", data / "hawaii" / "ismn-silver-sword.zip"
+    cube = smgrid.ingest([series, ismn], tmp_path / "cube.zarr", offset="4h").load()
+    product = smooth(cube.isel(location=cube.location_id.values.tolist().index(261309)))
+    sensors = smgrid.read(ismn).soil_moisture
+    station = sensors.isel(location=sensors.sensor.values.tolist().index("Hydraprobe-Analog-D"))
+    assert product.soil_moisture_smoothed.to_series().corr(station.to_series()) > 0.78
