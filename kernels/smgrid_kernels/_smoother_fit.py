@@ -74,7 +74,7 @@ def _dot(slopes: np.ndarray, first: int, second: int) -> np.float32:
 
 @kernel
 def _factor(information: np.ndarray, ridge: float, lower: np.ndarray) -> None:
-    """Cholesky's factor of ``information``, given by its lower half, plus ``ridge`` on the diagonal."""
+    """Cholesky's factor of ``information`` (its lower half) plus ``ridge`` on the diagonal."""
     for i in range(COUNT):
         for j in range(i + 1):
             rest = information[i, j] + (ridge if i == j else 0.0)
