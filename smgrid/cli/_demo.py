@@ -9,6 +9,7 @@ from smgrid.cli._common import Workers, computing, show
 _BOX = "-100.5,38,-94,42"
 _FIRST_DAY = "2020-01-01"
 _MARK = "SIMULATED.txt"
+_METHODS = ("linear", "pqf", "smoother")  # the page is about the last
 
 
 def demo(
@@ -18,30 +19,79 @@ def demo(
     days: Annotated[int, typer.Option(min=120, max=1096, help="How many to simulate.")] = 274,
     workers: Workers = None,
 ) -> None:
-    """Run the whole job on simulated granules, and draw it."""
+    """Run the whole job on simulated granules and stations, and report on it."""
+    _claim(output)
+    cube, stations = output / "cube.zarr", output / "stations.zip"
+    products = [output / f"{method}.zarr" for method in _METHODS]
+    with computing(workers, None):
+        _ingest(_simulate(output, stations, days), cube)
+        for method, product in zip(_METHODS, products, strict=True):
+            _fill(cube, method, product)
+    _validate(products, cube, stations, output / "validation")
+    _report(products[-1], output / "validation", output / "report.html")
+
+
+def _simulate(folder: Path, stations: Path, days: int) -> Path:
     from smgrid.grids._box import parse_box
     from smgrid.grids._grid import EASE, cells_in
-    from smgrid.report._overview import draw_overview
-    from smgrid.report._summary import summary
     from smgrid.synthetic._granules import write_granules
+    from smgrid.synthetic._stations import write_stations
     from smgrid.synthetic._world import World
 
-    _claim(output)
-    granules, cube_path, product_path = (
-        output / name for name in (f"granules-{days}-days", "cube.zarr", "product.zarr")
-    )
-    with computing(workers, None):
-        print(f"Simulating {days} days of SMAP and IMERG: {49 * days:,} files in {granules}")
-        write_granules(World(cells_in(EASE["9km"], parse_box(_BOX))), granules, _FIRST_DAY, days)
+    granules = folder / f"granules-{days}-days"
+    print(f"Simulating {days} days of SMAP and IMERG: {49 * days:,} files in {granules}")
+    world = World(cells_in(EASE["9km"], parse_box(_BOX)))
+    write_granules(world, granules, _FIRST_DAY, days)
+    write_stations(world, stations, _FIRST_DAY, days)
+    return granules
 
-        cube = smgrid.ingest(granules, cube_path, bbox=_BOX, overwrite=True)
-        show(f"\nsmgrid ingest {granules} -o {cube_path} --bbox {_BOX}", summary(cube))
-        smgrid.write(smgrid.gapfill(cube), product_path, overwrite=True)
-    product = smgrid.open_cube(product_path)
-    show(f"\nsmgrid gapfill {cube_path} -o {product_path}", summary(product))
-    picture = output / "demo.png"
-    draw_overview(cube, product, "smgrid on simulated SMAP and IMERG data", picture)
-    print(f"\nAll of these data are simulated, not observed. See the result in {picture}")
+
+def _ingest(granules: Path, cube: Path) -> None:
+    from smgrid.cube._zarr import seal
+    from smgrid.report._summary import summary
+    from smgrid.synthetic._formats import SIMULATED
+
+    ingested = smgrid.ingest(granules, cube, bbox=_BOX, overwrite=True)
+    show(f"\nsmgrid ingest {granules} -o {cube} --bbox {_BOX}", summary(ingested))
+    seal(str(cube), {"comment": SIMULATED})  # which products inherit, and their pages tell
+
+
+def _fill(cube: Path, method: str, path: Path) -> None:
+    from smgrid.cube._schema import recorded
+    from smgrid.report._fit_summary import fit_summary
+
+    smgrid.write(smgrid.gapfill(smgrid.open_cube(cube), method), path, overwrite=True)
+    product = smgrid.open_cube(path)
+    lines = fit_summary(product, recorded(product, "gapfill"))
+    show(f"\nsmgrid gapfill {cube} -o {path} --method {method}", lines)
+
+
+def _validate(products: list[Path], cube: Path, stations: Path, folder: Path) -> None:
+    from smgrid.report._validation_tables import validation_summary, write_validation
+
+    measured = smgrid.read(stations)
+    measured.encoding["source"] = str(stations.absolute())
+    opened = [smgrid.open_cube(product) for product in products]
+    result = smgrid.validate(opened, measured, cube=smgrid.open_cube(cube))
+    write_validation(result, str(folder), True)
+    line = f"smgrid validate {' '.join(map(str, products))} --stations {stations} -o {folder}"
+    show(f"\n{line}", validation_summary(result))
+
+
+def _report(product: Path, folder: Path, page: Path) -> None:
+    from smgrid.report._overview import draw_overview
+    from smgrid.report._page import write_page
+    from smgrid.report._report import page_of
+    from smgrid.report._stations import open_validation
+    from smgrid.report._subject import Subject
+
+    print(f"\nsmgrid report {product} --validation {folder} -o {page}")
+    with open_validation(folder) as validation:
+        subject = Subject.of(smgrid.open_cube(product), validation=validation)
+        write_page(page_of(subject), page)
+        footnote = "Simulated satellite, rain and station data, from smgrid demo. Not observations."
+        draw_overview(subject, footnote, page.with_name("figure.png"))
+    print(f"\nAll of these data are simulated, not observed. Open {page} in a browser.")
 
 
 def _claim(folder: Path) -> None:

@@ -74,6 +74,7 @@ def test_mistakes_give_one_line_and_change_nothing(simulated, tmp_path):
         ("gapfill old -o new --option min_limbs=many", "THRESHOLD=NUMBER"),
         ("gapfill old -o new --workers 0", "1 or more"),
         ("ingest empty -o old --overwrite --workers 1", "empty is empty"),
+        ("report old -o page.html", "not a gap-filled product"),
         ("demo -o old", "holds other files"),
     ):
         result = command(*line.split(), cwd=tmp_path)
@@ -83,12 +84,15 @@ def test_mistakes_give_one_line_and_change_nothing(simulated, tmp_path):
     assert files_of(tmp_path) == before
 
 
-def test_the_demo_ends_with_a_picture_and_says_that_it_is_simulated(tmp_path):
+def test_the_demo_ends_with_a_report_and_says_that_it_is_simulated(tmp_path):
     result = command("demo", "--days", 120, "-o", tmp_path)
     assert (result.returncode, result.stderr) == (0, "")
     assert "simulated" in result.stdout.splitlines()[-1]
-    assert statuses(smgrid.open_cube(tmp_path / "product.zarr")).count("fitted") > 1000
-    assert len(np.unique(imread(tmp_path / "demo.png").reshape(-1, 4), axis=0)) > 200
+    assert statuses(smgrid.open_cube(tmp_path / "pqf.zarr")).count("fitted") > 1000
+    page = (tmp_path / "report.html").read_text()
+    for text in ("data are simulated", "Nowhere-01", "<td>linear<", "<td>pqf<", "<td>smoother<"):
+        assert text in page
+    assert len(np.unique(imread(tmp_path / "figure.png").reshape(-1, 4), axis=0)) > 200
 
 
 def test_a_local_cluster_listens_on_loopback_only_and_can_be_reached_by_address(
