@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from smgrid.cube._schema import check_range
 from smgrid.methods.gapfill._options import Flow, Options
-from smgrid.methods.gapfill._rows import flag_frozen, rows, whole_steps
+from smgrid.methods.gapfill._rows import checked_rows, flag_frozen, rows, whole_steps
 from smgrid.methods.gapfill._status import Status
 from smgrid_kernels._dry_downs import LIMB_END, mark_dry_downs
 from smgrid_kernels._loss_curves import lowess_curves, quantile_curves
@@ -33,13 +32,10 @@ def fill_block(
 
     ``earlier`` is the status, table and curves of an earlier fit, or empty to fit here.
     """
-    pixels, steps = moisture.shape[:-1], moisture.shape[-1]
-    moisture, rain = rows(moisture, pixels, steps), rows(rain, pixels, steps)
-    porosity = rows(porosity[..., None], pixels, 1)[:, 0]
-    lowest, highest = check_range("soil_moisture", moisture, source)
-    _, most_rain = check_range("precipitation", rain, source)
-    check_range("porosity", porosity, source)
-    check_range("air_temperature", temperature, source)
+    pixels = moisture.shape[:-1]
+    moisture, rain, porosity, lowest, highest, most_rain = checked_rows(
+        moisture, rain, porosity, temperature, source
+    )
 
     marks = np.zeros(moisture.shape, np.uint8)
     max_gap = whole_steps(options.max_gap_days, step_days)

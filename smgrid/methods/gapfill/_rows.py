@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from smgrid.cube._schema import check_range
 from smgrid_kernels._water_balance import FROZEN
 
 FREEZING = np.float32(273.15)
@@ -12,6 +13,24 @@ def rows(values: np.ndarray, pixels: tuple[int, ...], length: int) -> np.ndarray
     if values.shape != (*pixels, length):
         values = np.broadcast_to(values, (*pixels, length))
     return np.require(values, np.float32, ["C", "W"]).reshape(-1, length)
+
+
+def checked_rows(
+    moisture: np.ndarray,
+    rain: np.ndarray,
+    porosity: np.ndarray,
+    temperature: np.ndarray,
+    source: str,
+) -> tuple[np.ndarray, ...]:
+    """Moisture, rain and porosity by pixel; then the lowest and highest retrieval and most rain."""
+    pixels, steps = moisture.shape[:-1], moisture.shape[-1]
+    moisture, rain = rows(moisture, pixels, steps), rows(rain, pixels, steps)
+    porosity = rows(porosity[..., None], pixels, 1)[:, 0]
+    extremes = check_range("soil_moisture", moisture, source)
+    most_rain = check_range("precipitation", rain, source)[1]
+    check_range("porosity", porosity, source)
+    check_range("air_temperature", temperature, source)
+    return moisture, rain, porosity, *extremes, most_rain
 
 
 def whole_steps(days: float, step_days: float) -> int:
