@@ -153,11 +153,11 @@ def seasonal_maps(cube: xr.Dataset, pqd: xr.Dataset, fitted: xr.DataArray, outpu
             axes.set_title(
                 f"{season}\n" + (f"median {median:.3f}" if np.isfinite(median) else "none")
             )
+        row[0].set_ylabel("Latitude (°N)")
         extend = "min" if name == "pearson" else "max"
         figure.colorbar(drawn, ax=row, label=LABELS[name], extend=extend, shrink=0.85)
     figure.suptitle("pqd against the retrievals (blank: not fitted, or too few retrievals)")
     figure.supxlabel("Longitude (°E)", fontsize="medium")
-    figure.supylabel("Latitude (°N)", fontsize="medium")
     figure.savefig(output / "seasons.png", dpi=150, bbox_inches="tight")
 
 
