@@ -76,8 +76,6 @@ def main() -> None:
         seasonal_maps(cube, pqd, fitted, output)
         if stations is not None:
             products = {name: smgrid.gapfill(cube, name) for name in AGAINST_STATIONS}
-            for product in products.values():  # a storm can lift the water balance above 1
-                product["soil_moisture"] = product["soil_moisture"].clip(max=1)
             result = smgrid.validate(products, stations, cube=cube, rain=rain, model=model)
             station_tables(result, output)
     print(f"\nThe tables and figures are in {output}")

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from smgrid import SmgridError, __version__
-from smgrid.cli import _demo, _gapfill, _info, _ingest
+from smgrid.cli import _crossval, _demo, _gapfill, _info, _ingest, _report, _validate
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -16,7 +16,15 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (_demo.demo, _ingest.ingest, _gapfill.gapfill, _info.info):
+for command in (
+    _demo.demo,
+    _ingest.ingest,
+    _gapfill.gapfill,
+    _crossval.crossval,
+    _validate.validate,
+    _report.report,
+    _info.info,
+):
     app.command()(command)
 
 

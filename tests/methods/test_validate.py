@@ -304,3 +304,9 @@ def test_hourly_rain_sums_as_in_pandas(seed, offset):
     expected = (slots.mean() * 12).where(slots.count() >= 11)
     found = totals_at(rain.values[None], rain.index.values, expected.index.values)
     np.testing.assert_allclose(found[0], expected, rtol=1e-6)
+
+
+def test_a_fill_that_passes_one_after_a_storm_is_still_scored(pqf):
+    stations, stormy = stations_at(pqf, [(1, 2)]), pqf.copy(deep=True)
+    stormy["soil_moisture"][1, 2, 300] = 1.06
+    assert smgrid.validate(stormy, stations).product_soil_moisture.max() == np.float32(1.06)

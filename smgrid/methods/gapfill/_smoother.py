@@ -6,10 +6,10 @@ import numpy as np
 import xarray as xr
 
 from smgrid.cube._blocks import by_pixel
-from smgrid.cube._schema import check_range, source_of, step_days
+from smgrid.cube._schema import source_of, step_days
 from smgrid.methods.gapfill._inputs import check_earlier, inputs_of, time_axis
 from smgrid.methods.gapfill._options import Options
-from smgrid.methods.gapfill._rows import flag_frozen, rows, whole_steps
+from smgrid.methods.gapfill._rows import checked_rows, flag_frozen, rows, whole_steps
 from smgrid.methods.gapfill._smoother_priors import PRIORS
 from smgrid.methods.gapfill._status import Status
 from smgrid_kernels._smoother_fit import fit
@@ -100,13 +100,9 @@ def _smooth_block(
     options: Options,
     source: str,
 ) -> tuple[np.ndarray, ...]:
-    pixels, steps = moisture.shape[:-1], moisture.shape[-1]
-    moisture, rain = rows(moisture, pixels, steps), rows(rain, pixels, steps)
-    porosity = rows(porosity[..., None], pixels, 1)[:, 0]
-    lowest, highest = check_range("soil_moisture", moisture, source)
-    _, most_rain = check_range("precipitation", rain, source)
-    check_range("porosity", porosity, source)
-    check_range("air_temperature", temperature, source)
+    pixels = moisture.shape[:-1]
+    checked = checked_rows(moisture, rain, porosity, temperature, source)
+    moisture, rain, porosity, lowest, highest, most_rain = checked
     forcing = (
         moisture,
         rain,

@@ -75,7 +75,8 @@ def read_series(
         columns = np.searchsorted(product["time"].values, slots)
         series = series_at(product, wanted + ["flag"] * bool(observed), pixels[name])
         series = {variable: values[:, columns] for variable, values in series.items()}
-        check_range("soil_moisture", series["soil_moisture"], source_of(product))
+        if not recorded(product, "gapfill"):  # a water balance can pass 1 after a storm
+            check_range("soil_moisture", series["soil_moisture"], source_of(product))
 
         for entry, variable in ((name, "soil_moisture"), (f"{name}_smoothed", _SMOOTHED)):
             if variable in series:
