@@ -19,12 +19,15 @@ def ingest(
         str | None, typer.Option(metavar="36km|9km|3km", help="Default: the soil moisture's own.")
     ] = None,
     quality: Annotated[
-        str, typer.Option(metavar="paper|recommended|all", help="Which retrievals to keep.")
-    ] = "paper",
-    step: Annotated[str, typer.Option(metavar="DURATION", help="Time between slots.")] = "12h",
+        str | None,
+        typer.Option(metavar="paper|recommended|all", help="What to keep. Default: paper."),
+    ] = None,
+    step: Annotated[
+        str | None, typer.Option(metavar="DURATION", help="Time between slots. Default: 12h.")
+    ] = None,
     offset: Annotated[
-        str, typer.Option(metavar="DURATION", help="Time of the first slot after 00 UTC.")
-    ] = "0h",
+        str | None, typer.Option(metavar="DURATION", help="The first slot's time after 00 UTC.")
+    ] = None,
     retrieval_inputs: Annotated[
         bool, typer.Option("--retrieval-inputs", help="Keep brightness temperature and the like.")
     ] = False,
@@ -47,6 +50,9 @@ def ingest(
         bool, typer.Option("--skip-bad", help="Go on past broken files, and record them.")
     ] = False,
     overwrite: Overwrite = False,
+    append: Annotated[
+        bool, typer.Option("--append", help="Add what is new to the cube, with its own settings.")
+    ] = False,
     workers: Workers = None,
     scheduler: Scheduler = None,
 ) -> None:
@@ -54,7 +60,7 @@ def ingest(
     from smgrid.cube._build import check_target
     from smgrid.report._summary import summary
 
-    check_target(output, overwrite)
+    check_target(output, overwrite or append)
     sources, names = _by_variable("source", source), _by_variable("variable", variable)
     stated_units = _by_variable("units", units)
     with computing(workers, scheduler):
@@ -75,6 +81,7 @@ def ingest(
             max_distance=max_distance,
             skip_bad=skip_bad,
             overwrite=overwrite,
+            append=append,
         )
     show(f"Wrote {output}", summary(cube))
 

@@ -114,6 +114,21 @@ def check_target(store: Location, overwrite: bool) -> None:
         raise SmgridError(f"{store} exists. Use --overwrite (overwrite=True) to replace it.")
 
 
+def finish_swaps(store: Location) -> None:
+    """Put in place any store that an interrupted run had built in full."""
+    filesystem, target = _resolve(store)
+    if any(build.has("whole") for build in _builds(filesystem, target)):
+        with _locked(target + _PARTIAL, store):
+            _swap_whole(filesystem, target)
+
+
+def _swap_whole(filesystem: AbstractFileSystem, target: str) -> list[Build]:
+    whole = [build for build in _builds(filesystem, target) if build.has("whole")]
+    for build in whole:
+        _swap(build, target)
+    return whole
+
+
 @contextmanager
 def building(store: Location, job: str, overwrite: bool) -> Iterator[Build | None]:
     """Start or resume ``job``; when the block ends well, its ``new`` store becomes ``store``.
@@ -124,10 +139,7 @@ def building(store: Location, job: str, overwrite: bool) -> Iterator[Build | Non
     build = Build(filesystem, f"{target}{_PARTIAL}/job-{job[:16]}")
     try:
         with _locked(target + _PARTIAL, store):
-            whole = [each for each in _builds(filesystem, target) if each.has("whole")]
-            for each in whole:
-                _swap(each, target)
-            if build in whole:
+            if build in _swap_whole(filesystem, target):
                 yield None
                 return
             check_target(store, overwrite)

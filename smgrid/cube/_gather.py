@@ -20,12 +20,13 @@ Gathered = tuple[dict[str, np.ndarray], dict[str, Any]]
 
 
 def gather_rain(slab: Slab, layout: Layout, settings: Settings, on_bad: OnBad) -> Gathered:
-    """Sum each slot on the source's grid, then regrid once."""
+    """Sum each slot on the source's grid, then regrid once, and scale up to the whole step."""
     slots, grid = settings.slots, layout.grid
     members = defaultdict(list)
     for image in slab.images:
         for number in slots.ending(image.start, image.end):
-            members[number].append(image)
+            if number not in image.held:
+                members[number].append(image)
     shape = (len(slab.numbers), *grid.shape)
     rain, coverage = np.full(shape, np.nan, np.float32), np.zeros(shape, np.float32)
     whole_area = conservative(np.ones(slab.window.shape), slab.window, grid)
@@ -51,14 +52,10 @@ def gather_rain(slab: Slab, layout: Layout, settings: Settings, on_bad: OnBad) -
             known = conservative(covered - lacking, slab.window, grid)
         known /= slots.step
         np.divide(known, area, out=coverage[index], where=area >= _MIN_AREA)
-        enough = coverage[index] >= np.float32(MIN_COVERAGE)
+        enough = coverage[index] > 0
         np.divide(conservative(total, slab.window, grid), known, out=rain[index], where=enough)
 
-    tallies = {
-        "rain_known": int(np.count_nonzero(~np.isnan(rain))),
-        "rain_partial": int(np.count_nonzero(np.isnan(rain) & (coverage > 0))),
-    }
-    return {"precipitation": rain, "precipitation_coverage": coverage}, tallies
+    return {"precipitation": rain, "precipitation_coverage": coverage}, {}
 
 
 def gather_retrievals(slab: Slab, layout: Layout, settings: Settings, on_bad: OnBad) -> Gathered:
@@ -72,13 +69,15 @@ def gather_retrievals(slab: Slab, layout: Layout, settings: Settings, on_bad: On
     removed: Counter[str] = Counter()
     kept_count, far, phase = 0, 0, 0j
 
-    earliest = slots.stamp(slab.numbers[0]) - slots.step / 2
-    latest = slots.stamp(slab.numbers[-1]) + slots.step / 2
     quality, extras = settings.quality, settings.retrieval_inputs
-    for image in retrieval_images(slab.images, window, on_bad, quality=quality, extras=extras):
+    images = retrieval_images(slab.images, window, on_bad, quality=quality, extras=extras)
+    for source, image in images:
         if "porosity" in image.fields:
             np.fmax(porosity, image.fields["porosity"], out=porosity)
-        kept, removed_here = image.screen((image.seconds >= earliest) & (image.seconds < latest))
+        kept, removed_here = image.screen(
+            slots.are_nearest(slab.numbers, image.seconds)
+            & ~slots.are_nearest(source.held, image.seconds)
+        )
         removed.update(removed_here)
         cells = np.flatnonzero(kept)
         seconds = image.seconds.ravel()[cells]

@@ -15,6 +15,8 @@ _SLAB_BYTES = 300e6
 _MOST_SLOTS = 64
 _FEWEST_SLABS = 16
 _WORDS = {"soil_moisture": "soil moisture", "precipitation": "rain"}
+# The variables that are over a step and not at an instant, and what tells how well each is known.
+COVERAGES = {"precipitation": "precipitation_coverage"}
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,7 @@ class Settings:
     period: range  # slot numbers
     quality: str
     retrieval_inputs: bool
+    target: Grid | None = None  # the cube's grid, in an append
 
     def crop(self, grid: Grid) -> Grid:
         """What must be read of a file's grid, as far as is known before all are scanned."""
@@ -53,30 +56,48 @@ class Layout:
     series: dict[str, tuple[str, ...]]  # the cube's time series, by the product that gives them
 
 
-def plan(found: Catalogue, settings: Settings) -> tuple[Layout, list[Slab]]:
-    """Nothing here depends on the workers, so that a run can resume with more or fewer."""
+def series_of(variable: str, settings: Settings) -> tuple[str, ...]:
+    """What a product gives the cube: first what its values rest on, then the values."""
+    if variable in COVERAGES:
+        return COVERAGES[variable], variable
+    return "retrieval_count", variable, *(RETRIEVAL_INPUTS if settings.retrieval_inputs else ())
+
+
+def reach(image: Image, variable: str, slots: Slots) -> range:
+    """The slots that an image bears on."""
+    return (slots.ending if variable in COVERAGES else slots.around)(image.start, image.end)
+
+
+def wanted(image: Image, variable: str, settings: Settings) -> range:
+    """Those of its slots that lie in the period."""
+    numbers, period = reach(image, variable, settings.slots), settings.period
+    return range(max(numbers.start, period.start), min(numbers.stop, period.stop))
+
+
+def plan(
+    found: Catalogue, settings: Settings, earlier: range | None = None
+) -> tuple[Layout, list[Slab]]:
+    """Nothing here depends on the workers, so that a run can resume with more or fewer.
+
+    ``earlier`` is the slots of the cube that is appended to.
+    """
     if not found.grids:
         raise SmgridError("The granules hold no data.")
     extents = {variable: found.extent(variable) for variable in sorted(found.grids, reverse=True)}
-    grid = _target(extents, settings)
+    grid = settings.target or _target(extents, settings)
     windows = {variable: cells_under(extent, grid) for variable, extent in extents.items()}
     touched = {
         variable: _in_period(_in_place(found, variable, grid, settings), variable, settings)
         for variable in extents
     }
-    spans = {
-        variable: range(min(n.start for _, n in pairs), max(n.stop for _, n in pairs))
-        for variable, pairs in touched.items()
-    }
-    if len(touched) > 1:
+    spans = [slots for pairs in touched.values() for _, slots in pairs]
+    if earlier:
+        spans.append(earlier)
+    elif len(touched) > 1:
         _check_overlap(touched)
-    numbers = range(min(s.start for s in spans.values()), max(s.stop for s in spans.values()))
+    numbers = range(min(span.start for span in spans), max(span.stop for span in spans))
 
     extras = RETRIEVAL_INPUTS if settings.retrieval_inputs else ()
-    series = {
-        "soil_moisture": ("soil_moisture", "retrieval_count", *extras),
-        "precipitation": ("precipitation", "precipitation_coverage"),
-    }
     cells = max(grid.size, *(window.size for window in windows.values()))
     slot_bytes = cells * (24 + 8 * len(extras))
     length = max(1, min(int(_SLAB_BYTES / slot_bytes), _MOST_SLOTS, len(numbers) // _FEWEST_SLABS))
@@ -92,7 +113,8 @@ def plan(found: Catalogue, settings: Settings) -> tuple[Layout, list[Slab]]:
             Slab(variable, numbers[index * length :][:length], windows[variable], images)
             for index, images in sorted(members.items())
         ]
-    return Layout(grid, numbers, length, {name: series[name] for name in extents}), slabs
+    series = {variable: series_of(variable, settings) for variable in extents}
+    return Layout(grid, numbers, length, series), slabs
 
 
 def _target(extents: dict[str, Grid], settings: Settings) -> Grid:
@@ -128,13 +150,7 @@ def _overlaps(first: Box, second: Box) -> bool:
 
 def _in_period(images: list[Image], variable: str, settings: Settings) -> list[tuple[Image, range]]:
     """The images that reach a wanted slot, each with those slots."""
-    slots, period = settings.slots, settings.period
-    reach = slots.ending if variable == "precipitation" else slots.around
-    pairs = []
-    for image in images:
-        numbers = reach(image.start, image.end)
-        if numbers := range(max(numbers.start, period.start), min(numbers.stop, period.stop)):
-            pairs.append((image, numbers))
+    pairs = [(image, slots) for image in images if (slots := wanted(image, variable, settings))]
     if not pairs:
         raise SmgridError(
             f"No {_WORDS[variable]} falls between the start and the end that were given: its "

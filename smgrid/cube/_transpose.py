@@ -18,14 +18,18 @@ from smgrid._tasks import run_tasks, task
 from smgrid.cube import _zarr
 from smgrid.cube._blocks import block_shape
 from smgrid.cube._build import Build
+from smgrid.cube._earlier import Earlier
 from smgrid.cube._gather import gather_rain, gather_retrievals
-from smgrid.cube._plan import Layout, Settings, Slab
+from smgrid.cube._ledger import GROUP
+from smgrid.cube._plan import COVERAGES, Layout, Settings, Slab
+from smgrid.cube._tile import EarlierTile, set_partial_aside
 from smgrid.grids._coordinates import GRID_MAPPING, coordinates
 from smgrid.readers._image import GranuleError
 from smgrid.readers._load import refuse
 from smgrid.readers._variables import VARIABLES
 
 _TILE_VALUES = 50_000_000  # 200 MB of float32
+_PARTIAL_SLOTS = 16
 _SCRATCH_CODEC = BloscCodec(cname="lz4", clevel=1, shuffle="noshuffle")
 _GATHER = {"soil_moisture": gather_retrievals, "precipitation": gather_rain}
 
@@ -36,12 +40,19 @@ class _Job:
     layout: Layout
     settings: Settings
     scratch: dict[str, zarr.Array]
+    earlier_url: str | None
+    earlier_numbers: range
 
 
 def fill_cube(
-    build: Build, layout: Layout, slabs: list[Slab], settings: Settings, skip_bad: bool
+    build: Build,
+    layout: Layout,
+    slabs: list[Slab],
+    settings: Settings,
+    skip_bad: bool,
+    earlier: Earlier | None,
 ) -> list[dict]:
-    """Write the cube's values, but for the units already done; return each slab's tallies."""
+    """Write the cube's values, but for the units already done; return each unit's tallies."""
     sizes = dict(zip(("y", "x", "time"), (*layout.grid.shape, len(layout.numbers)), strict=True))
     blocks = block_shape(sizes, ("y", "x"))
     tile = _tile_shape(sizes, blocks)
@@ -49,8 +60,10 @@ def fill_cube(
     if not finished:
         _create_scratch(build, layout, tile)
         _zarr.create(_template(layout, settings, sizes, blocks), build.url("new"), blocks)
+        _create_partial_totals(build, layout, tile)
     group = zarr.open_group(build.url("scratch/maps"), mode="r+")
-    job = _Job(build, layout, settings, dict(group.arrays()))
+    held = (earlier.url, earlier.numbers) if earlier else (None, range(0))
+    job = _Job(build, layout, settings, dict(group.arrays()), *held)
 
     units = {f"{slab.variable}-{slab.numbers.start}": slab for slab in slabs}
     tasks = [
@@ -61,13 +74,10 @@ def fill_cube(
     run_tasks("Reading granules", tasks)
 
     corners = [(y, x) for y in range(0, sizes["y"], tile[0]) for x in range(0, sizes["x"], tile[1])]
-    tasks = [
-        task(_write_tile, job, unit, (slice(y, y + tile[0]), slice(x, x + tile[1])))
-        for y, x in corners
-        if (unit := f"tile-{y}-{x}") not in finished
-    ]
+    tiles = {f"tile-{y}-{x}": (slice(y, y + tile[0]), slice(x, x + tile[1])) for y, x in corners}
+    tasks = [task(_write_tile, job, unit, tiles[unit]) for unit in tiles if unit not in finished]
     run_tasks("Writing the cube", tasks)
-    return [build.result(unit) for unit in units]
+    return [build.result(unit) for unit in (*units, *tiles)]
 
 
 def _tile_shape(sizes: dict[str, int], blocks: dict[str, int]) -> tuple[int, int]:
@@ -96,8 +106,22 @@ def _create_scratch(build: Build, layout: Layout, tile: tuple[int, int]) -> None
             shape=(steps, *layout.grid.shape),
             chunks=(slab, *map(min, tile, layout.grid.shape)),
             dtype=dtype,
-            fill_value=0 if name in ("retrieval_count", "precipitation_coverage") else np.nan,
+            fill_value=0 if name in ("retrieval_count", *COVERAGES.values()) else np.nan,
             compressors=_SCRATCH_CODEC,
+        )
+
+
+def _create_partial_totals(build: Build, layout: Layout, tile: tuple[int, int]) -> None:
+    group = zarr.open_group(build.url("new"), path=GROUP, mode="w")
+    for name in COVERAGES.keys() & layout.series.keys():
+        group.create_array(
+            f"{name}_partial",
+            shape=(len(layout.numbers), *layout.grid.shape),
+            chunks=(_PARTIAL_SLOTS, *map(min, tile, layout.grid.shape)),
+            dtype=np.float32,
+            fill_value=np.nan,
+            compressors=_zarr.CODEC,
+            dimension_names=("time", "y", "x"),
         )
 
 
@@ -126,11 +150,36 @@ def _write_slab(job: _Job, unit: str, slab: Slab, skip_bad: bool) -> None:
 
 
 def _write_tile(job: _Job, unit: str, where: tuple[slice, slice]) -> None:
-    cube = dict(zarr.open_group(job.build.url("new"), mode="r+", use_consolidated=False).arrays())
-    for name, scratch in job.scratch.items():
-        maps = np.asarray(scratch[(slice(None), *where)])
-        cube[name][where] = np.fmax.reduce(maps) if name == "porosity" else _time_last(maps)
-    job.build.finish(unit)
+    url = job.build.url("new")
+    cube = dict(zarr.open_group(url, mode="r+", use_consolidated=False).arrays())
+    first = job.earlier_numbers.start - job.layout.numbers.start
+    slots, old = slice(first, first + len(job.earlier_numbers)), job.earlier_url
+    arrays = dict(zarr.open_group(old, mode="r", use_consolidated=False).arrays()) if old else {}
+    earlier = EarlierTile(arrays, old or "", where, slots)
+
+    def maps(name: str) -> np.ndarray:
+        return np.asarray(job.scratch[name][(slice(None), *where)])
+
+    tallies: dict[str, int] = {}
+    for variable, (basis, *names) in job.layout.series.items():
+        weights = total = _time_last(maps(basis))
+        if basis in arrays:
+            own, total = earlier.read(basis), weights.copy()
+            total[..., slots] += own
+            if variable in COVERAGES:
+                np.minimum(total, 1, out=total)
+        for name in names:
+            values = _time_last(maps(name))
+            if basis in arrays:
+                earlier.merge(name, values, weights, own)
+            if variable in COVERAGES:
+                tallies |= set_partial_aside(url, name, where, values, total)
+            cube[name][where] = values
+        cube[basis][where] = total
+    if "porosity" in job.scratch:
+        before = earlier.read("porosity") if "porosity" in arrays else np.nan
+        cube["porosity"][where] = np.fmax(np.fmax.reduce(maps("porosity")), before)
+    job.build.finish(unit, tallies)
 
 
 def _time_last(maps: np.ndarray) -> np.ndarray:

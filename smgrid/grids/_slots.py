@@ -41,6 +41,11 @@ class Slots:
         """The slot of each instant; one exactly halfway takes the later."""
         return np.floor((seconds - self.offset) / self.step + 0.5).astype(np.int64)
 
+    def are_nearest(self, numbers: range, seconds: np.ndarray) -> np.ndarray:
+        """Which instants are nearest to one of these slots."""
+        earliest, end = (self.stamp(n) - self.step / 2 for n in (numbers.start, numbers.stop))
+        return (seconds >= earliest) & (seconds < end)
+
     def around(self, first: float, last: float) -> range:
         """The slots nearest to any instant from ``first`` to ``last``."""
         low, high = self.nearest(np.array([first, last])).tolist()

@@ -41,6 +41,7 @@ class Image:
     end: float
     version: str
     rank: tuple[int, ...]  # of two copies, the higher is used
+    held: range = range(0)  # the slots of the cube that have it already, in an append
 
 
 @dataclass

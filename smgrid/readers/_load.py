@@ -11,7 +11,7 @@ from smgrid.readers._image import GranuleError, Image, Retrievals
 from smgrid.readers._registry import READERS
 
 # Releases differ by far less than this in a cell's time, and orbits by far more.
-_SAME_PASS_SECONDS = 600
+SAME_PASS_SECONDS = 600
 
 OnBad = Callable[[GranuleError], None]
 
@@ -40,19 +40,28 @@ def rain_images(
 
 def retrieval_images(
     images: Iterable[Image], window: Grid, on_bad: OnBad, *, quality: str, extras: bool
-) -> Iterator[Retrievals]:
+) -> Iterator[tuple[Image, Retrievals]]:
     """Each image, with no time in the cells that a better copy of the same pass has given."""
     given: list[tuple[Image, np.ndarray]] = []
     for image, part, found in _loaded(_best_first(images), window, on_bad, quality, extras):
         seconds = _padded(found.seconds, part, window, np.nan)
         for other, times in given:
-            if max(other.start, image.start) - min(other.end, image.end) < _SAME_PASS_SECONDS:
-                seconds[np.abs(seconds - times) < _SAME_PASS_SECONDS] = np.nan
+            if max(other.start, image.start) - min(other.end, image.end) < SAME_PASS_SECONDS:
+                seconds[np.abs(seconds - times) < SAME_PASS_SECONDS] = np.nan
         given.append((image, seconds))
-        yield Retrievals(
-            seconds,
-            {name: _padded(values, part, window, np.nan) for name, values in found.fields.items()},
-            {rule: _padded(failed, part, window, False) for rule, failed in found.failed.items()},
+        yield (
+            image,
+            Retrievals(
+                seconds,
+                {
+                    name: _padded(values, part, window, np.nan)
+                    for name, values in found.fields.items()
+                },
+                {
+                    rule: _padded(failed, part, window, False)
+                    for rule, failed in found.failed.items()
+                },
+            ),
         )
 
 

@@ -96,7 +96,7 @@ def _overpasses(
     images: list[Image], window: Grid, quality: str
 ) -> Iterator[tuple[float, dict[str, np.ndarray]]]:
     """One layer can hold passes from both ends of a day; each becomes a map of its own."""
-    for image in retrieval_images(images, window, refuse, quality=quality, extras=True):
+    for _, image in retrieval_images(images, window, refuse, quality=quality, extras=True):
         times = np.sort(image.seconds[~np.isnan(image.seconds)])
         for group in np.split(times, np.flatnonzero(np.diff(times) > _NEW_OVERPASS) + 1):
             if not group.size:

@@ -24,18 +24,23 @@ class Catalogue:
     images: list[Image] = field(default_factory=list)
     # By variable, each window that its files span, and one such file.
     grids: dict[str, dict[Grid, str]] = field(default_factory=dict)
-    stamps: list[str] = field(default_factory=list)  # change when a file does
+    stamps: dict[str, str] = field(default_factory=dict)  # by path; one changes when its file does
     bad: list[GranuleError] = field(default_factory=list)
 
     def extend(self, other: "Catalogue") -> None:
         self.images += other.images
-        self.stamps += other.stamps
+        self.stamps |= other.stamps
         self.bad += other.bad
         for variable, grids in other.grids.items():
             self.grids[variable] = grids | self.grids.get(variable, {})
 
     def of(self, variable: str) -> list[Image]:
         return [image for image in self.images if READERS[image.reader].variable == variable]
+
+    def product(self, variable: str) -> str | None:
+        """What tells the variable's product from another; None if it has no image."""
+        image = next(iter(self.of(variable)), None)
+        return f"{image.reader} on {image.grid.name}" if image else None
 
     def extent(self, variable: str) -> Grid:
         """The window that all the variable's files span; they must share a lattice."""
@@ -65,7 +70,7 @@ def scan(paths: Iterable[str], crop: Crop) -> Catalogue:
                 if reader is None:
                     raise UnusableError(UNKNOWN)
                 grid, images = reader.scan(file, path, crop)
-                found.stamps.append(stamp(path))
+                found.stamps[path] = stamp(path)
         except GranuleError as error:
             found.bad.append(error)
             continue

@@ -1,0 +1,113 @@
+"""The cube that an ingest appends to."""
+
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from smgrid._errors import SmgridError
+from smgrid._locations import Location
+from smgrid.cube._build import finish_swaps
+from smgrid.cube._ledger import Ledger
+from smgrid.cube._open import open_cube
+from smgrid.cube._plan import COVERAGES, Settings, series_of
+from smgrid.cube._schema import recorded, source_of
+from smgrid.grids._box import Box
+from smgrid.grids._grid import LATTICES
+from smgrid.grids._slots import Slots
+from smgrid.readers._image import Image
+from smgrid.readers._registry import Catalogue
+
+_AFRESH = "Ingest everything again, with --overwrite."
+
+
+@dataclass(frozen=True)
+class Earlier:
+    url: str
+    record: dict[str, Any]
+    ledger: Ledger
+    settings: Settings  # with the cube's own grid and slots
+    numbers: range
+    series: dict[str, tuple[str, ...]]
+
+    @classmethod
+    def open(cls, store: Location) -> "Earlier":
+        finish_swaps(store)
+        cube = open_cube(store)
+        url, record = source_of(cube), recorded(cube, "ingest") or {}
+        if recorded(cube, "gapfill"):
+            raise SmgridError(
+                f"{store} is a gap-filled product. Append the granules to its cube, then run "
+                "`smgrid gapfill` with --append."
+            )
+        if "grid" not in record:
+            raise SmgridError(f"{store} was not ingested from granules, so none can be appended.")
+        try:
+            ledger = Ledger.load(url)
+        except (OSError, KeyError, ValueError):
+            raise SmgridError(
+                f"{store} is a copy without the record of its granules, so nothing can be "
+                f"appended. {_AFRESH}"
+            ) from None
+
+        slots = Slots(record["step_seconds"], record["offset_seconds"])
+        first = int(slots.nearest(cube["time"].values[0].astype("datetime64[s]").astype(np.int64)))
+        row, column = record["first_row"], record["first_column"]
+        grid = LATTICES[record["grid"]].window(
+            range(row, row + cube.sizes["y"]), range(column, column + cube.sizes["x"])
+        )
+        settings = Settings(
+            box=Box(*record["box"]) if record["box"] else None,
+            lattice=LATTICES[record["grid"]] if record["regridded"] else None,
+            slots=slots,
+            period=range(record["earliest_slot"], slots.between(None, None).stop),
+            quality=record["quality"],
+            retrieval_inputs=record["retrieval_inputs"],
+            target=grid,
+        )
+        series = {variable: series_of(variable, settings) for variable in record["products"]}
+        return cls(url, record, ledger, settings, range(first, first + cube.sizes["time"]), series)
+
+    def check(self, given: Settings, options: dict[str, Any]) -> None:
+        """``options`` are those that the user set, by flag; each must be the cube's own."""
+        own, grid = self.settings, self.record["grid"]
+        same = {
+            "--bbox": given.box == own.box,
+            "--grid": given.lattice is None or given.lattice.name == grid,
+            "--quality": given.quality == own.quality,
+            "--step": given.slots.step == own.slots.step,
+            "--offset": given.slots.offset == own.slots.offset,
+            "--retrieval-inputs": own.retrieval_inputs,
+        }
+        for flag, value in options.items():
+            if value is not None and not same[flag]:
+                raise SmgridError(
+                    f"{self.url} was made with another {flag}, and an append keeps a cube's "
+                    f"settings. Leave {flag} out."
+                )
+
+    def mark(self, found: Catalogue) -> Catalogue:
+        """The catalogue, with each image knowing the slots that hold it already."""
+        images: list[Image] = []
+        better = 0
+        for variable in found.grids:
+            product = found.product(variable)
+            if product and (own := self.record["products"].get(variable, product)) != product:
+                raise SmgridError(
+                    f"{self.url} has {variable} from {own}, so {product} cannot be appended."
+                )
+            marked, count = self.ledger.mark(variable, found.of(variable), variable in COVERAGES)
+            images, better = images + marked, better + count
+        if better:
+            warnings.warn(
+                f"{better:,} map(s) are later versions of ones in the cube, and were passed over: "
+                f"an append never replaces a value. To use them: {_AFRESH.lower()}",
+                stacklevel=2,
+            )
+        return replace(found, images=images)
+
+    def check_unchanged(self) -> None:
+        """Call this under the store's lock."""
+        if recorded(open_cube(self.url), "ingest") != self.record:
+            raise SmgridError(f"Another command has just changed {self.url}. Run this one again.")
