@@ -1,7 +1,7 @@
 """Tables as CSV that a spreadsheet can open without running anything."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from uuid import uuid4
@@ -19,14 +19,22 @@ def write_csv(frame: pd.DataFrame, path: Location) -> None:
 
     Text that a spreadsheet would take for a formula gets a leading apostrophe.
     """
-    named = any(name is not None for name in frame.index.names)
-    table = frame.reset_index(drop=not named)
-    for name, column in table.items():
-        if column.dtype.kind not in "fiubMm":
-            table[name] = column.astype(object).map(_as_text)
-    with replacing(path) as draft:
-        # With these line ends, text that holds either character is quoted.
-        table.rename(columns=_as_text).to_csv(draft, index=False, lineterminator="\r\n")
+    write_csv_parts([frame], path)
+
+
+def write_csv_parts(frames: Iterable[pd.DataFrame], path: Location) -> None:
+    """As ``write_csv``, for a table that comes a few rows at a time."""
+    with replacing(path) as draft, open(draft, "w", encoding="utf-8", newline="") as file:
+        for number, frame in enumerate(frames):
+            named = any(name is not None for name in frame.index.names)
+            table = frame.reset_index(drop=not named)
+            for name, column in table.items():
+                if column.dtype.kind not in "fiubMm":
+                    table[name] = column.astype(object).map(_as_text)
+            # With these line ends, text that holds either character is quoted.
+            table.rename(columns=_as_text).to_csv(
+                file, header=not number, index=False, lineterminator="\r\n"
+            )
 
 
 @contextmanager
