@@ -1,0 +1,3 @@
+"""Finding and fetching granules at NASA Earthdata, for ``smgrid download``."""
+
+__all__: list[str] = []
