@@ -1,0 +1,76 @@
+from typing import Annotated
+
+import typer
+
+import smgrid
+from smgrid.cli._common import Overwrite, _progress_bar, show
+
+
+def export(
+    store: Annotated[str, typer.Argument(help="A Zarr or NetCDF cube or product.")],
+    output: Annotated[
+        str,
+        typer.Option(
+            "--output", "-o", metavar="PATH", help="A .nc, .csv or .tif file, or a folder."
+        ),
+    ],
+    form: Annotated[
+        str | None,
+        typer.Option(
+            "--format",
+            metavar="NAME",
+            help="netcdf or csv for one file; daily (a NetCDF file a day) or geotiff (a file a "
+            "map) for a folder. Default: from the output's name.",
+        ),
+    ] = None,
+    variable: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="Export only this. Repeatable, or a list with commas."),
+    ] = None,
+    bbox: Annotated[
+        str | None, typer.Option(metavar="W,S,E,N", help="A box in degrees, or conus.")
+    ] = None,
+    pixel: Annotated[
+        list[str] | None,
+        typer.Option(metavar="LAT,LON", help="The cell here, or the nearest point. Repeatable."),
+    ] = None,
+    start: Annotated[
+        str | None, typer.Option(metavar="DATE", help="The first date or time, in UTC.")
+    ] = None,
+    end: Annotated[
+        str | None, typer.Option(metavar="DATE", help="The last date or time, included.")
+    ] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Write CF NetCDF, cloud-optimised GeoTIFF or CSV."""
+    from smgrid._tasks import tracker
+    from smgrid.grids._box import parse_box
+    from smgrid.report.export import _export
+    from smgrid.report.export._selection import Selection
+
+    form, box = _export.format_of(output, form), parse_box(bbox)
+    if box and pixel:
+        raise smgrid.SmgridError("Give --bbox or --pixel, not both.")
+    names = list(dict.fromkeys(",".join(variable or []).replace(",", " ").split()))
+    selection = Selection.whole(smgrid.open_cube(store)).of_variables(names).in_period(start, end)
+    if box:
+        selection = selection.in_box(box)
+    elif pixel:
+        selection = selection.at([_position(text) for text in pixel])
+
+    token = tracker.set(_progress_bar)
+    try:
+        lines = _export.export(selection, output, form, named=names, overwrite=overwrite)
+    finally:
+        tracker.reset(token)
+    show(f"Wrote {output}", lines)
+
+
+def _position(text: str) -> tuple[float, float]:
+    try:
+        lat, lon = map(float, text.split(","))
+        if abs(lat) <= 90 and abs(lon) <= 360:
+            return lat, lon
+    except ValueError:
+        pass
+    raise smgrid.SmgridError(f"--pixel takes latitude,longitude, such as 42.0,-93.6, not {text!r}.")

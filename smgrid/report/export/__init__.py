@@ -1,0 +1,3 @@
+"""Cubes and products as NetCDF, GeoTIFF and CSV. Internal."""
+
+__all__: list[str] = []
