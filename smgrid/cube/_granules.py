@@ -19,7 +19,7 @@ from smgrid.cube._points import SKIP_HINT
 from smgrid.cube._record import add_up, record_of
 from smgrid.cube._schema import provenance
 from smgrid.cube._transpose import fill_cube
-from smgrid.readers._image import GranuleError, Image
+from smgrid.readers._image import GranuleError, Image, Request
 from smgrid.readers._registry import Catalogue, scan, stamp
 from smgrid.readers._series_registry import among_granules
 
@@ -95,7 +95,7 @@ def ingest_granules(
 def _catalogue(files: list[str], settings: Settings, skip_bad: bool, appending: bool) -> Catalogue:
     count = min(len(files), max(16, math.ceil(len(files) / _MOST_FILES_A_TASK)))
     # Dealt out in turn, since one product's files are slower to scan than the other's.
-    tasks = [task(scan, files[first::count], settings.crop) for first in range(count)]
+    tasks = [task(scan, files[first::count], Request(settings.crop)) for first in range(count)]
     found = Catalogue()
     for part in run_tasks("Scanning granules", tasks):
         found.extend(part)

@@ -1,5 +1,6 @@
 """A grid is a window of rows and columns on a global lattice of cells."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
@@ -8,11 +9,18 @@ import numpy as np
 from smgrid._errors import SmgridError
 from smgrid.grids import _ease
 from smgrid.grids._box import Box
+from smgrid.grids._projection import box_around, extent_of, to_degrees
+
+UNBOUNDED = range(-(2**30), 2**30)  # the rows and columns of a projected lattice
 
 
 @dataclass(frozen=True, slots=True)
 class Grid:
-    """Cell (0, 0) has its outer corner at (x0, y0), in degrees or in EASE-Grid 2.0 metres."""
+    """Cell (0, 0) has its outer corner at (x0, y0): in degrees, or else in projected units.
+
+    The projection is EASE-Grid 2.0 unless there is a ``crs``. Then ``lat`` and ``lon`` are 2-D.
+    Grids with the same name are windows of the same lattice.
+    """
 
     name: str
     in_degrees: bool
@@ -22,6 +30,7 @@ class Grid:
     dy: float
     rows: range
     cols: range
+    crs: str = ""
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -41,14 +50,35 @@ class Grid:
 
     @property
     def lon(self) -> np.ndarray:
+        if self.crs:
+            return to_degrees(self.crs, self.y, self.x)[1]
         return self.x if self.in_degrees else _ease.lon_of(self.x)
 
     @property
     def lat(self) -> np.ndarray:
+        if self.crs:
+            return to_degrees(self.crs, self.y, self.x)[0]
         return self.y if self.in_degrees else _ease.lat_of(self.y)
 
     @property
+    def cell_metres(self) -> float:
+        """A cell's nominal width, to tell a finer grid from a coarser."""
+        return float(_ease.x_of(self.dx)) if self.in_degrees else self.dx
+
+    @property
+    def lattice(self) -> "Grid":
+        """The whole of what this is a window of."""
+        if self.in_degrees:
+            rows, cols = (90 - self.y0) / self.dy, (180 - self.x0) / self.dx - 0.5
+            return self.window(range(math.ceil(rows - 1e-6)), range(math.ceil(cols - 1e-6)))
+        return self.window(UNBOUNDED, UNBOUNDED) if self.crs else LATTICES[self.name]
+
+    @property
     def box(self) -> Box:
+        if self.crs:
+            down = tuple(self.y0 + row * self.dy for row in (self.rows.start, self.rows.stop))
+            along = tuple(self.x0 + col * self.dx for col in (self.cols.start, self.cols.stop))
+            return box_around(self.crs, down, along)
         y, x = self.equal_area_edges()
         (west, east), (south, north) = _ease.lon_of(x[[0, -1]]), np.sort(y[[0, -1]])
         return Box(west, _ease.lat_of([south])[0], east, _ease.lat_of([north])[0])
@@ -89,16 +119,28 @@ class Grid:
 
 
 def _ease_grid(km: int, size: float, rows: int, cols: int) -> Grid:
-    name = f"EASE-Grid 2.0 {km} km"
-    return Grid(name, False, _ease.WEST, _ease.NORTH, size, -size, range(rows), range(cols))
+    name, north = f"EASE-Grid 2.0 {km} km", size * rows / 2 if km == 25 else _ease.NORTH
+    return Grid(name, False, _ease.WEST, north, size, -size, range(rows), range(cols))
+
+
+def degree_lattice(dy: float, dx: float, south: float = 0, west: float = 0) -> Grid:
+    """It begins ``south`` and ``west`` of (-90, -180) by these shares of a cell."""
+    name = f"{dx:.6g}°" if dx == dy else f"{dy:.6g}° x {dx:.6g}°"
+    if south == west == 0.5:
+        name += " (centred on whole steps)"
+    elif south or west:
+        name += f" (shifted by {south:g}, {west:g} cells)"
+    return Grid(name, True, -180 - west * dx, -90 - south * dy, dx, dy, range(0), range(0)).lattice
 
 
 EASE = {
     "36km": _ease_grid(36, 36032.220840584, 406, 964),
+    "25km": _ease_grid(25, 25025.26, 584, 1388),  # not nested with the others
     "9km": _ease_grid(9, 9008.055210146, 1624, 3856),
     "3km": _ease_grid(3, 3002.6850700487, 4872, 11568),
+    "1km": _ease_grid(1, 1000.89502334956, 14616, 34704),
 }
-TENTH_DEGREE = Grid("0.1°", True, -180.0, -90.0, 0.1, 0.1, range(1800), range(3600))
+TENTH_DEGREE = degree_lattice(0.1, 0.1)
 LATTICES = {grid.name: grid for grid in (*EASE.values(), TENTH_DEGREE)}
 
 
@@ -112,6 +154,8 @@ def parse_grid(value: str | int) -> Grid:
 @lru_cache(maxsize=64)
 def cells_in(grid: Grid, box: Box) -> Grid:
     """The cells whose centres are in ``box``; for a box too small for that, the one around it."""
+    if grid.crs:
+        return cells_around(grid, box)  # the box is no rectangle there
     rows, cols = (_centres(*ends) for ends in _fractional_edges(grid, box))
     return grid & grid.window(rows, cols)
 
@@ -119,19 +163,30 @@ def cells_in(grid: Grid, box: Box) -> Grid:
 @lru_cache(maxsize=64)
 def cells_under(grid: Grid, other: Grid) -> Grid:
     """The cells that regridding onto ``other`` draws on."""
-    if grid.name == other.name:
-        return grid & other
+    return grid & other if grid.name == other.name else cells_around(grid, other.box)
+
+
+@lru_cache(maxsize=64)
+def cells_around(grid: Grid, box: Box) -> Grid:
+    """The cells that a box touches, and their neighbours."""
+    if grid.crs:  # a projection can go astray far from its own region
+        own = grid.box
+        box = Box(*map(max, box[:2], own[:2]), *map(min, box[2:], own[2:]))
+        if box.west >= box.east or box.south >= box.north:
+            return grid.window(grid.rows[:0], grid.cols[:0])
     # One more on each side, as bilinear weights reach the next centre.
     rows, cols = (
         range(int(np.floor(low)) - 1, int(np.ceil(high)) + 1)
-        for low, high in _fractional_edges(grid, other.box)
+        for low, high in _fractional_edges(grid, box)
     )
     return grid & grid.window(rows, cols)
 
 
 def _fractional_edges(grid: Grid, box: Box) -> tuple[np.ndarray, np.ndarray]:
     y, x = np.array([box.south, box.north]), np.array([box.west, box.east])
-    if not grid.in_degrees:
+    if grid.crs:
+        y, x = extent_of(grid.crs, box)
+    elif not grid.in_degrees:
         y, x = _ease.y_of(y), _ease.x_of(x)
     return np.sort((y - grid.y0) / grid.dy), (x - grid.x0) / grid.dx
 

@@ -1,11 +1,13 @@
-"""Regridding between cylindrical grids, with one sparse matrix of weights for each axis."""
+"""Regridding onto a cylindrical grid: from another, with a sparse matrix for each axis."""
 
 from functools import lru_cache
 
 import numpy as np
 from scipy import sparse
 
+from smgrid.grids import _ease
 from smgrid.grids._grid import Grid
+from smgrid.grids._sampled import area_weights, bilinear_weights
 
 _SLIVER = 1e-6  # an overlap of this share of a cell is rounding in the edges of nested grids
 
@@ -16,7 +18,7 @@ def conservative(field: np.ndarray, source: Grid, target: Grid) -> np.ndarray:
     Area outside the source adds nothing. So the result for a mask is the share of each cell
     that is valid, and dividing by it gives a mean over the valid area.
     """
-    return _apply(_weights(source, target, bilinear=False), field)
+    return _apply(field, source, target, bilinear=False)
 
 
 def resample(field: np.ndarray, source: Grid, target: Grid) -> np.ndarray:
@@ -27,21 +29,42 @@ def resample(field: np.ndarray, source: Grid, target: Grid) -> np.ndarray:
     if source == target:
         return field
     valid = ~np.isnan(field)
-    weights = _weights(source, target, bilinear=source.dx > target.dx)
+    coarser = source.cell_metres > target.cell_metres
     covered = conservative(valid, source, target) > 0
-    total, weight = _apply(weights, np.where(valid, field, 0)), _apply(weights, valid)
+    total = _apply(np.where(valid, field, 0), source, target, bilinear=coarser)
+    weight = _apply(valid, source, target, bilinear=coarser)
+    covered &= weight > 0
     return np.divide(total, weight, out=np.full(target.shape, np.nan), where=covered)
 
 
-def _apply(weights: tuple[sparse.csr_array, ...], field: np.ndarray) -> np.ndarray:
-    by_row, by_col = weights
+def majority(classes: np.ndarray, source: Grid, target: Grid) -> np.ndarray:
+    """The class that covers most of each target cell, the lowest in a tie; NaN if none does."""
+    best, most = np.full(target.shape, np.nan), np.zeros(target.shape)
+    for each in np.unique(classes[~np.isnan(classes)]):
+        share = conservative(classes == each, source, target)
+        larger = share > most + _SLIVER
+        best[larger], most[larger] = each, share[larger]
+    return best
+
+
+def _apply(field: np.ndarray, source: Grid, target: Grid, *, bilinear: bool) -> np.ndarray:
+    if source.crs:
+        weights = (bilinear_weights if bilinear else area_weights)(source, target)
+        return (weights @ field.ravel().astype(float)).reshape(target.shape)
+    by_row, by_col = _weights(source, target, bilinear=bilinear)
     return by_row @ (by_col @ field.T.astype(float, order="C")).T
 
 
 @lru_cache(maxsize=8)
 def _weights(source: Grid, target: Grid, *, bilinear: bool) -> tuple[sparse.csr_array, ...]:
-    along = _interpolation if bilinear else _overlaps
-    return tuple(map(along, source.equal_area_edges(), target.equal_area_edges()))
+    if not bilinear:
+        return tuple(map(_overlaps, source.equal_area_edges(), target.equal_area_edges()))
+    # In the source's own units, in which its centres are evenly spaced.
+    y, x = target.lat, target.lon
+    if not source.in_degrees:
+        y, x = (_ease.y_of(y), _ease.x_of(x)) if target.in_degrees else (target.y, target.x)
+    rows, cols = (y - source.y[0]) / source.dy, (x - source.x[0]) / source.dx
+    return tuple(map(_interpolation, (rows, cols), source.shape))
 
 
 def _overlaps(source: np.ndarray, target: np.ndarray) -> sparse.csr_array:
@@ -57,12 +80,10 @@ def _overlaps(source: np.ndarray, target: np.ndarray) -> sparse.csr_array:
     return sparse.csr_array((shares[real], (into[real], out_of[real])), shape)
 
 
-def _interpolation(source: np.ndarray, target: np.ndarray) -> sparse.csr_array:
-    """Linear weights between evenly spaced source centres, constant beyond the outer ones."""
-    last = source.size - 2
-    centres = (target[1:] + target[:-1]) / 2
-    position = np.clip((centres - source[0]) / (source[1] - source[0]) - 0.5, 0, last)
-    below = position.astype(int)
-    share = position - below
-    where = (np.tile(np.arange(centres.size), 2), np.r_[below, np.minimum(below + 1, last)])
-    return sparse.csr_array((np.r_[1 - share, share], where), (centres.size, last + 1))
+def _interpolation(positions: np.ndarray, size: int) -> sparse.csr_array:
+    """Linear weights at fractional indices of the source, constant beyond its outer centres."""
+    positions = np.clip(positions, 0, size - 1)
+    below = positions.astype(int)
+    share = positions - below
+    where = (np.tile(np.arange(below.size), 2), np.r_[below, np.minimum(below + 1, size - 1)])
+    return sparse.csr_array((np.r_[1 - share, share], where), (below.size, size))

@@ -1,6 +1,8 @@
 """What the user says about each variable: which input gives it, under what name, in what units."""
 
+import difflib
 import os
+import re
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
@@ -13,6 +15,8 @@ from smgrid.readers._units import EXAMPLES, conversion
 
 MOISTURE = ("soil_moisture", "degree_of_saturation")
 WEATHER = ("precipitation", "air_temperature")
+_NAME = re.compile(r"[A-Za-z]\w*", re.ASCII)
+_SLIPS = ("sm", "moisture", "rain", "rainfall", "precip", "temperature")
 ByVariable = Mapping[str, str] | None
 
 
@@ -30,7 +34,7 @@ class Choices:
             _texts("source", source), _texts("variable", variable), _texts("units", units)
         )
         for name, text in choices.units.items():
-            if conversion(name, text) is None:
+            if name in EXAMPLES and conversion(name, text) is None:
                 raise SmgridError(f"The units of {name} can be {EXAMPLES[name]}; not {text!r}.")
         return choices
 
@@ -46,9 +50,12 @@ def _texts(option: str, given: Mapping[str, Location] | None) -> dict[str, str]:
     if not isinstance(given, Mapping | None):
         raise SmgridError(f"{option} must be a dict such as {{'soil_moisture': ...}}: {given!r}.")
     for name in given or {}:
-        if name not in EXAMPLES:
+        # Any other name is an ancillary map's, unless it looks like a slip.
+        slip = difflib.get_close_matches(str(name).lower(), EXAMPLES, cutoff=0.9)
+        if name not in EXAMPLES and (slip or name in _SLIPS or not _NAME.fullmatch(str(name))):
             raise SmgridError(
-                f"--{option}: there is no variable {name!r}; choose from {', '.join(EXAMPLES)}."
+                f"--{option}: there is no variable {name!r}; choose from {', '.join(EXAMPLES)}, "
+                "or name an ancillary map in letters, digits and underscores."
             )
     return {name: str(text) for name, text in (given or {}).items()}
 

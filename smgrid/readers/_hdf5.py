@@ -32,7 +32,7 @@ def _reason(error: Exception) -> str:
     if isinstance(error, FileNotFoundError | PermissionError):
         return "it is gone" if isinstance(error, FileNotFoundError) else "no permission to read it"
     if "signature not found" in str(error):
-        return f"{UNKNOWN} (it is empty, or not HDF5 or NetCDF-4)"
+        return UNKNOWN
     if "truncated file" in str(error):
         return "the file is truncated; download it again"
     return f"the file is damaged; download it again ({str(error).splitlines()[0]})"

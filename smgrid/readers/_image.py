@@ -1,17 +1,40 @@
 """What a reader is, and what it gives."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any, Literal
 
 import h5py
 import numpy as np
 
 from smgrid._errors import SmgridError
 from smgrid.grids._grid import Grid
+from smgrid.readers._variables import RETRIEVAL_INPUTS
 
 # Gives the part of a file's grid that is wanted, which may be empty.
 Crop = Callable[[Grid], Grid]
-UNKNOWN = "not a SMAP L3, half-hourly IMERG, ISMN or CF time-series file"
+UNKNOWN = "not in a format that smgrid reads"
+CLASSES = "class"  # the units of a map that is regridded by majority
+
+# How a map goes into slots:
+#   retrieval  each cell to the slot nearest its own time, where those of a slot are averaged
+#   state      to every slot stamped from its start until its end; an instant, to the nearest
+#   total      mm, shared among the steps that it overlaps
+#   running    mm since 00 UTC; these are made totals once all files are scanned
+#   mean       averaged over each step, by the time that it overlaps
+#   static     it has no time
+Timing = Literal["retrieval", "state", "total", "running", "mean", "static"]
+STATIC = (0.0, 1.0)  # the start and end of a static map
+
+
+@dataclass(frozen=True)
+class Request:
+    """What a scan is told. The user's ``names`` and ``units`` are by smgrid's variable."""
+
+    crop: Crop
+    names: Mapping[str, str] = field(default_factory=dict)
+    units: Mapping[str, str] = field(default_factory=dict)
 
 
 class GranuleError(SmgridError):
@@ -29,6 +52,10 @@ class UnusableError(Exception):
     """Raised by a reader with the reason alone; the registry adds the path."""
 
 
+class NothingWantedError(UnusableError):
+    """A sound file with no variable that is wanted. It is an error only if no file has one."""
+
+
 @dataclass(frozen=True, slots=True)
 class Image:
     """Where to find one map in a granule. Times are seconds since 1970."""
@@ -40,8 +67,20 @@ class Image:
     start: float  # the interval of a total, or the first and last acquisition in the crop
     end: float
     version: str
-    rank: tuple[int, ...]  # of two copies, the higher is used
+    rank: tuple[int, ...]  # of two copies, the higher is used; with none, they must agree
+    _: KW_ONLY
+    variable: str
+    timing: Timing
+    product: str = ""  # if the reader knows several
+    units: str = ""  # of an ancillary map
+    stamp: float | None = None  # the file's own time for it, if it has a time axis
+    doubt: str = ""  # a warning for the user, if this image is used
+    base: tuple["Image", ...] = ()  # copies of the running total to subtract from this one
     held: range = range(0)  # the slots of the cube that have it already, in an append
+
+    @property
+    def label(self) -> str:
+        return self.product or self.reader
 
 
 @dataclass
@@ -52,9 +91,13 @@ class Retrievals:
     fields: dict[str, np.ndarray]  # float32 with NaN, by canonical name, before screening
     failed: dict[str, np.ndarray] = field(default_factory=dict)  # a mask for each quality rule
 
+    @property
+    def values(self) -> np.ndarray:
+        return self.fields.get("soil_moisture", next(iter(self.fields.values())))
+
     def screen(self, among: np.ndarray) -> tuple[np.ndarray, dict[str, int]]:
         """The retrievals that pass, and how many each rule removed from those left before it."""
-        kept = among & ~np.isnan(self.fields["soil_moisture"])
+        kept = among & ~np.isnan(self.values)
         removed = {}
         for rule, failed in self.failed.items():
             removed[rule] = int(np.count_nonzero(kept & failed))
@@ -67,9 +110,17 @@ class Reader:
     """A format. ``scan`` reads little; ``load`` reads one window of one image."""
 
     name: str
-    variable: str
-    detect: Callable[[h5py.File], bool]
-    scan: Callable[[h5py.File, str, Crop], tuple[Grid | None, list[Image]]]
-    # For rain, (file, image, window) -> mm, with NaN where it is unknown.
-    # For soil moisture, (file, image, window, quality, extras) -> Retrievals.
+    # (file, path, request) -> all that the file spans, and its images.
+    scan: Callable[[Any, str, Request], tuple[Grid | None, list[Image]]]
+    # For a retrieval, (file, image, window, quality, extras) -> Retrievals. For any other,
+    # (file, image, window) -> float32 in the variable's units, with NaN where it is unknown.
     load: Callable
+    _: KW_ONLY
+    # An HDF5 format has ``detect``, and its file is an h5py.File. Any other has ``sniff``, which
+    # is given the path and the first bytes, and its file is what ``open`` yields.
+    detect: Callable[[h5py.File], bool] | None = None
+    sniff: Callable[[str, bytes], bool] | None = None
+    open: Callable[[str], AbstractContextManager[Any]] = nullcontext
+    variable: str = ""  # what a file gives even if it has no image in the crop
+    named: bool = False  # whether it heeds the request's names and units
+    extras: tuple[str, ...] = RETRIEVAL_INPUTS  # what --retrieval-inputs keeps

@@ -10,7 +10,7 @@ import pandas as pd
 from smgrid.grids._grid import TENTH_DEGREE, Grid
 from smgrid.readers._chunks import window_of
 from smgrid.readers._hdf5 import dataset, has, numbers, text, unpacked
-from smgrid.readers._image import Crop, Image, Reader, UnusableError
+from smgrid.readers._image import Image, Reader, Request, UnusableError
 
 NAME = "IMERG half-hourly"
 _HALF_HOUR = 1800
@@ -36,14 +36,23 @@ def _product(file: h5py.File, path: str) -> re.Match[str] | None:
     return None
 
 
-def _scan(file: h5py.File, path: str, crop: Crop) -> tuple[Grid, list[Image]]:
+def _detect(file: h5py.File) -> bool:
+    """Daily IMERG, and any other rain that has these names, is left to the reader of CF grids."""
+    rain_path = _rain_path(file)
+    if rain_path is None or "/" in rain_path:
+        return rain_path is not None
+    if product := _product(file, file.filename):
+        return product[1] != "DAY"
+    rain = dataset(file, rain_path)
+    return rain_path.endswith("Cal") and (text(rain, "units") or text(rain, "Units")) in _RATES
+
+
+def _scan(file: h5py.File, path: str, request: Request) -> tuple[Grid, list[Image]]:
     rain_path = _rain_path(file) or ""
     folder, rain = rain_path.rpartition("precip")[0], unpacked(file, rain_path)
     product = _product(file, path)
     if product and product[1] != "HHR":
-        raise UnusableError("daily or monthly IMERG; smgrid reads the half-hourly product")
-    if not product and not folder and rain_path != "precipitationCal":
-        raise UnusableError("it has precipitation, but no IMERG header or name to say what kind")
+        raise UnusableError("monthly or regrouped IMERG; use half-hourly or daily files")
     if (units := text(rain, "units") or text(rain, "Units")) not in _RATES:
         raise UnusableError(f"{rain_path} is in {units!r}, where half-hourly IMERG has 'mm/hr'")
     try:
@@ -63,11 +72,22 @@ def _scan(file: h5py.File, path: str, crop: Crop) -> tuple[Grid, list[Image]]:
     starts = [round(epoch + unit * stamp) for stamp in stamps.tolist()]
     if any(start % _HALF_HOUR for start in starts):
         raise UnusableError("its times are not the starts of half hours")
-    if not crop(grid).size:
+    if not request.crop(grid).size:
         return grid, []
     layout = (rain_path, lon_first, north_first)
     return grid, [
-        Image(path, NAME, (index, *layout), grid, start, start + _HALF_HOUR, version, rank)
+        Image(
+            path,
+            NAME,
+            (index, *layout),
+            grid,
+            start,
+            start + _HALF_HOUR,
+            version,
+            rank,
+            variable="precipitation",
+            timing="total",
+        )
         for index, start in enumerate(starts)
     ]
 
@@ -124,4 +144,4 @@ def _load(file: h5py.File, image: Image, window: Grid) -> np.ndarray:
     return rate
 
 
-READER = Reader(NAME, "precipitation", lambda file: _rain_path(file) is not None, _scan, _load)
+READER = Reader(NAME, _scan, _load, detect=_detect, variable="precipitation")

@@ -14,7 +14,7 @@ from smgrid.grids._coordinates import GRID_MAPPING, coordinates
 from smgrid.grids._grid import LATTICES, Grid, cells_in
 from smgrid.grids._slots import HOUR
 from smgrid.readers._choices import Choices
-from smgrid.readers._image import Image
+from smgrid.readers._image import Image, Request
 from smgrid.readers._load import rain_images, refuse, retrieval_images
 from smgrid.readers._paths import Paths, expand
 from smgrid.readers._read_series import datetimes, read_series
@@ -64,7 +64,7 @@ def read(
     files, choices = expand(paths), Choices.parse(source, variable, units)
     if are_series(files):
         return read_series(chosen_offers(files, choices, quality, box, refuse), quality)
-    found = scan(files, partial(_crop, box=box))
+    found = scan(files, Request(partial(_crop, box=box)))
     if found.bad:
         raise among_granules(found.bad[0])
     choices.refuse_for_granules()

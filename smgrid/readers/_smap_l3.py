@@ -9,7 +9,7 @@ from smgrid.grids import _ease
 from smgrid.grids._grid import EASE, Grid
 from smgrid.readers._chunks import window_of
 from smgrid.readers._hdf5 import dataset, has, text, unpacked
-from smgrid.readers._image import Crop, Image, Reader, Retrievals, UnusableError
+from smgrid.readers._image import Image, Reader, Request, Retrievals, UnusableError
 from smgrid.readers._smap_quality import RULES
 from smgrid.readers._variables import UNIT_SPELLINGS
 
@@ -39,7 +39,7 @@ def _passes(file: h5py.File) -> list[tuple[str, str]]:
     return [(group, end) for group, end in _PASSES if has(file, f"{group}/soil_moisture{end}")]
 
 
-def _scan(file: h5py.File, path: str, crop: Crop) -> tuple[Grid | None, list[Image]]:
+def _scan(file: h5py.File, path: str, request: Request) -> tuple[Grid | None, list[Image]]:
     passes = _passes(file)
     for group, end in passes:
         moisture = unpacked(file, f"{group}/soil_moisture{end}")
@@ -51,7 +51,7 @@ def _scan(file: h5py.File, path: str, crop: Crop) -> tuple[Grid | None, list[Ima
             raise UnusableError(f"the subset lacks tb_time_seconds{end}; request that too")
     release = _RELEASE.search(path.rpartition("/")[2]) or _RELEASE.search(text(file.id, "history"))
     grid = _locate(file, passes, release)
-    if grid is None or not (window := crop(grid)).size:
+    if grid is None or not (window := request.crop(grid)).size:
         return grid, []
 
     version = release[2] if release else "unknown release"
@@ -63,7 +63,8 @@ def _scan(file: h5py.File, path: str, crop: Crop) -> tuple[Grid | None, list[Ima
             first, last = float(seconds.min()) + _EPOCH, float(seconds.max()) + _EPOCH
             if not _MISSION[0] < first <= last < _MISSION[1]:
                 raise UnusableError(f"tb_time_seconds{end} is not in seconds since 2000")
-            images.append(Image(path, NAME, (group, end), grid, first, last, version, rank))
+            where = (path, NAME, (group, end), grid, first, last, version, rank)
+            images.append(Image(*where, variable="soil_moisture", timing="retrieval"))
     return grid, images
 
 
@@ -155,4 +156,6 @@ def _load(file: h5py.File, image: Image, window: Grid, quality: str, extras: boo
     return image_read
 
 
-READER = Reader(NAME, "soil_moisture", lambda file: bool(_passes(file)), _scan, _load)
+READER = Reader(
+    NAME, _scan, _load, detect=lambda file: bool(_passes(file)), variable="soil_moisture"
+)

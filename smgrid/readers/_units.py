@@ -16,11 +16,13 @@ class Conversion(NamedTuple):
 
 PERCENT = {"%", "percent", "percentage", "percentage (%)", "degree of saturation (%)"}
 _CELSIUS = {"c", "°c", "degc", "deg_c", "deg c", "celsius", "degree_celsius", "degrees_celsius"}
+_CELSIUS |= {"degrees c", "degrees_c", "degree_c", "degrees celsius"}
 _TIMES = {"s": 1, "h": HOUR, "hr": HOUR, "hour": HOUR, "d": DAY, "day": DAY}
 _DEPTHS = dict.fromkeys(UNIT_SPELLINGS["mm"], 1.0) | {"cm": 10.0, "m": 1000.0, "in": 25.4}
 
 EXAMPLES = {
     "soil_moisture": "m3/m3, vol% (percent by volume) or mm/100mm (kg m-2 in a 100 mm layer)",
+    "porosity": "m3/m3 or vol%",
     "degree_of_saturation": "% or fraction",
     "precipitation": "mm, cm, m, in, a rate such as mm/h or mm/day, or 'm since 00 UTC'",
     "air_temperature": "K or degC",
@@ -30,7 +32,7 @@ EXAMPLES = {
 def conversion(variable: str, units: str) -> Conversion | None:
     """None if the units are unknown, or could mean two things."""
     units = " ".join(units.lower().split())
-    if variable == "soil_moisture":
+    if variable in ("soil_moisture", "porosity"):
         if layer := re.fullmatch(r"mm ?/ ?([1-9]\d{0,4}) ?mm", units):
             return Conversion(1 / int(layer[1]))
         if units in UNIT_SPELLINGS["m3 m-3"]:

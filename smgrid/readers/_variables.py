@@ -33,11 +33,15 @@ VARIABLES = {
     "roughness": _attrs("1", "soil roughness coefficient h"),
     "clay_fraction": _attrs("1", "clay fraction"),
     "incidence_angle": _attrs("degree", "incidence angle"),
+    "backscatter_vv": _attrs("1", "VV backscatter, linear"),
+    "backscatter_vh": _attrs("1", "VH backscatter, linear"),
+    "air_temperature_coverage": _attrs("1", "share of the step that has air temperature"),
 }
 
 # What can be true.
 LIMITS = {
     "soil_moisture": (0.0, 1.0),
+    "porosity": (0.0, 1.0),
     "degree_of_saturation": (0.0, 100.0),
     "precipitation": (0.0, 10_000.0),
     "air_temperature": (150.0, 350.0),

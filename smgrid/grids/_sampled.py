@@ -1,0 +1,67 @@
+"""Weights from a projected grid to a cylindrical one, whose axes do not separate."""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+from scipy import sparse
+
+from smgrid.grids import _ease
+from smgrid.grids._grid import Grid, cells_under
+from smgrid.grids._projection import to_metres
+
+_POINTS = 4_000_000  # for a whole target, unless that is under two across a source cell
+_MOST_ACROSS = 16  # points across the smaller of the two cells
+
+
+@lru_cache(maxsize=2)
+def area_weights(source: Grid, target: Grid) -> sparse.csr_array:
+    """The share of each target cell that each source cell covers, from points of equal area."""
+    ratio = max(target.cell_metres / source.cell_metres, 1)
+    across = np.clip(math.sqrt(_POINTS / target.size) / ratio, 2, _MOST_ACROSS)
+    count = math.ceil(across * ratio)
+    near = cells_under(target, source)
+    if not near.size:
+        return sparse.csr_array((target.size, source.size), dtype=np.float32)
+    y, x = near.equal_area_edges()
+    corners = _indices(source, _ease.lat_of(y), _ease.lon_of(x))
+    share = (np.arange(count) + 0.5) / count
+    cells = np.arange(target.size).reshape(target.shape)[near.within(target)]
+    parts = []
+    for index, own in enumerate(cells):
+        row, col = (_between(each[index : index + 2], share) for each in corners)
+        inside = (row >= 0) & (row < source.shape[0]) & (col >= 0) & (col < source.shape[1])
+        out_of = row[inside].astype(np.int64) * source.shape[1] + col[inside].astype(np.int64)
+        into = np.broadcast_to(own[:, None, None], inside.shape)[inside]
+        pairs, points = np.unique(into * source.size + out_of, return_counts=True)
+        parts.append((points / count**2, *np.divmod(pairs, source.size)))
+    shares, into, out_of = map(np.concatenate, zip(*parts, strict=True))
+    return sparse.csr_array((shares, (into, out_of)), (target.size, source.size))
+
+
+@lru_cache(maxsize=2)
+def bilinear_weights(source: Grid, target: Grid) -> sparse.csr_array:
+    """Constant beyond the outer centres."""
+    sides = []
+    for at, size in zip(_indices(source, target.lat, target.lon), source.shape, strict=True):
+        position = np.clip(np.nan_to_num(at.ravel()) - 0.5, 0, size - 1)
+        below = position.astype(int)
+        share = position - below
+        sides.append(((below, 1 - share), (np.minimum(below + 1, size - 1), share)))
+    corners = [(a * b, r * source.shape[1] + c) for r, a in sides[0] for c, b in sides[1]]
+    weights, out_of = map(np.concatenate, zip(*corners, strict=True))
+    into = np.tile(np.arange(target.size), 4)
+    return sparse.csr_array((weights, (into, out_of)), (target.size, source.size))
+
+
+def _indices(source: Grid, lat: np.ndarray, lon: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Fractional rows and columns in the source's window, from its outer corner."""
+    y, x = (np.where(np.isfinite(each), each, np.nan) for each in to_metres(source.crs, lat, lon))
+    rows, cols = (y - source.y0) / source.dy, (x - source.x0) / source.dx
+    return rows - source.rows.start, cols - source.cols.start
+
+
+def _between(corners: np.ndarray, share: np.ndarray) -> np.ndarray:
+    """Points in each cell of a row, from its two lines of corners: a cell is small enough."""
+    sides = corners[0][:, None] + (corners[1] - corners[0])[:, None] * share
+    return sides[:-1, :, None] + (sides[1:] - sides[:-1])[:, :, None] * share
