@@ -72,6 +72,8 @@ def _with_grid(selection: Selection) -> tuple[xr.Dataset, tuple[str, ...]]:
         "GeoTransform": " ".join(repr(float(number)) for number in placement.north_up),
     }
     attrs = placement.crs.to_cf() | {"long_name": grid.name} | for_gdal
+    if grid.shape[1] == 1 and grid.dy > 0:  # GDAL turns every south-up grid over but this one
+        data = data.isel({names[0]: slice(None, None, -1)})
     return data.assign_coords({mapping: ((), np.int32(0), attrs)}), names
 
 

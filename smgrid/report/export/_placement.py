@@ -71,12 +71,13 @@ def placement_of(cube: xr.Dataset) -> Placement | None:
     except (pyproj.exceptions.CRSError, KeyError):
         return None
     named = LATTICES.get(attrs.get("long_name", ""))
+    stated = _stated_steps(attrs)
     if not crs.is_geographic:
-        if any(dim not in cube.coords for dim in dims):
+        if any(dim not in cube.coords for dim in dims) or crs.axis_info[0].unit_name != "metre":
             return None
         metres = {"km": 1000.0, "kilometer": 1000.0, "kilometre": 1000.0}
         y, x = (cube[d].values * metres.get(cube[d].attrs.get("units", ""), 1.0) for d in dims)
-        return _placed(crs, y, x, named)
+        return _placed(crs, y, x, named, stated)
 
     lat, lon = (_along(cube, *each) for each in zip(dims, ("lat", "lon"), strict=True))
     if lat is None or lon is None:
@@ -87,7 +88,16 @@ def placement_of(cube: xr.Dataset) -> Placement | None:
             on_it = lattice.positions(y, x) is not None
             if on_it and (found := _placed(pyproj.CRS.from_epsg(_ease.EPSG), y, x, lattice)):
                 return found
-    return _placed(crs, lat, lon, named)
+    return _placed(crs, lat, lon, named, stated)
+
+
+def _stated_steps(attrs: dict) -> tuple[float, float]:
+    """The steps in y and x of GDAL's attribute, which alone gives the size of a lone cell."""
+    try:
+        _, dx, _, _, _, dy = map(float, str(attrs.get("GeoTransform")).split())
+    except ValueError:
+        return np.nan, np.nan
+    return dy, dx
 
 
 def _along(cube: xr.Dataset, dim: str, short: str) -> np.ndarray | None:
@@ -100,9 +110,16 @@ def _along(cube: xr.Dataset, dim: str, short: str) -> np.ndarray | None:
 
 
 def _placed(
-    crs: pyproj.CRS, y: np.ndarray, x: np.ndarray, lattice: Grid | None
+    crs: pyproj.CRS,
+    y: np.ndarray,
+    x: np.ndarray,
+    lattice: Grid | None,
+    stated: tuple[float, float] = (np.nan, np.nan),
 ) -> Placement | None:
-    dy, dx = (float((v[-1] - v[0]) / (v.size - 1)) if v.size > 1 else np.nan for v in (y, x))
+    dy, dx = (
+        (float(axis[-1]) - float(axis[0])) / (axis.size - 1) if axis.size > 1 else step
+        for axis, step in zip((y, x), stated, strict=True)
+    )
     y0, x0 = float(y[0]), float(x[0])
     if lattice and (numbers := lattice.positions(y, x)):
         # The lattice's own figures are exact, and give the size of a lone row or column.

@@ -81,7 +81,7 @@ class Selection:
     def in_box(self, box: Box) -> "Selection":
         """Points in the box, or cells whose centres are; for a tiny box, the cell around it."""
         placement = self.placement
-        if placement and placement.is_cylindrical and placement.grid.box.east < 180.5:
+        if placement and placement.is_cylindrical and placement.grid.lon.max() <= 180:
             cells = cells_in(placement.grid, box)
             if not cells.size:
                 raise self._outside(box, placement.grid.box)
