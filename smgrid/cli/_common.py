@@ -1,13 +1,14 @@
 """Options, progress and printing that the commands share."""
 
+import os
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Annotated
 
 import typer
 
-from smgrid import cluster
+from smgrid import SmgridError, cluster
 
 Output = Annotated[
     str, typer.Option("--output", "-o", metavar="STORE", help="The Zarr store to write.")
@@ -21,16 +22,49 @@ Workers = Annotated[
 Scheduler = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler instead.")
 ]
+Variables = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="VARIABLE=NAME",
+        help="A table's column for soil_moisture, precipitation, air_temperature, time, site, lat "
+        "or lon. Repeatable.",
+    ),
+]
+Units = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="VARIABLE=UNITS",
+        help="A column's units, as soil_moisture=vol% or time=day-first. Repeatable.",
+    ),
+]
+Step = Annotated[
+    str | None,
+    typer.Option(metavar="DURATION", help="Put a table on this step. Default: its own."),
+]
+
+
+def by_variable(option: str, pairs: list[str] | None) -> dict[str, str]:
+    given: dict[str, str] = {}
+    for pair in pairs or []:
+        name, _, value = (part.strip() for part in pair.partition("="))
+        if not value:
+            raise SmgridError(
+                f"--{option} takes VARIABLE=VALUE, such as soil_moisture={name or 'VALUE'}."
+            )
+        if given.setdefault(name, value) != value:
+            raise SmgridError(f"--{option} is given twice for {name}. Keep one.")
+    return given
 
 
 @contextmanager
-def computing(workers: int | None, scheduler: str | None) -> Iterator[None]:
-    """A cluster, and progress bars on a terminal."""
+def computing(workers: int | None, scheduler: str | None, small: bool = False) -> Iterator[None]:
+    """A cluster, and progress bars on a terminal. A small job has a cluster only if asked."""
     from smgrid._tasks import tracker
 
+    asked = workers is not None or scheduler or os.environ.get("DASK_SCHEDULER_ADDRESS")
     token = tracker.set(_progress_bar)
     try:
-        with cluster.connect(workers, scheduler):
+        with nullcontext() if small and not asked else cluster.connect(workers, scheduler):
             yield
     except KeyboardInterrupt:
         print("Interrupted. The same command goes on from here.", file=sys.stderr)

@@ -4,12 +4,13 @@ from typing import Annotated
 import typer
 
 import smgrid
-from smgrid.cli._common import Scheduler, Workers, computing
+from smgrid.cli._common import Scheduler, Step, Units, Variables, Workers, computing
 from smgrid.cli._gapfill import Thresholds, parse_thresholds
+from smgrid.cli._open import check_file_output, in_blocks, is_small, open_input
 
 
 def crossval(
-    cube: Annotated[str, typer.Argument(help="A Zarr or NetCDF cube with soil moisture.")],
+    cube: Annotated[str, typer.Argument(help="A cube (Zarr or NetCDF) or table (CSV or xlsx).")],
     method: Annotated[
         list[str] | None,
         typer.Option(
@@ -29,6 +30,9 @@ def crossval(
         typer.Option("--output", "-o", metavar="CSV", help="Write each pixel's scores here."),
     ] = None,
     option: Thresholds = None,
+    variable: Variables = None,
+    units: Units = None,
+    step: Step = None,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace that file.")] = False,
     workers: Workers = None,
     scheduler: Scheduler = None,
@@ -38,15 +42,17 @@ def crossval(
     from smgrid.cube._schema import recorded
     from smgrid.report._crossval_summary import method_table, pixel_table, unscored
     from smgrid.report._csv import write_csv
+    from smgrid.report._summary import summary
 
     if output:
-        _check_output(output, Path(cube), overwrite)
-    dataset = smgrid.open_cube(cube)
+        check_file_output(output, cube, overwrite)
+    dataset = open_input(cube, variable=variable, units=units, step=step)
     names = [name.strip() for given in method or [] for name in given.split(",")]
     names = names or ["dct", *["pqf", "smoother"] * ("precipitation" in dataset)]
     options: dict = parse_thresholds(option or [])
-    scores = smgrid.crossvalidate(dataset, ["linear", *names], pattern, seed=seed, **options)
-    with computing(workers, scheduler):
+    lazy = in_blocks(dataset)
+    scores = smgrid.crossvalidate(lazy, ["linear", *names], pattern, seed=seed, **options)
+    with computing(workers, scheduler, is_small(dataset)):
         scores = compute_maps(scores, tuple(map(str, scores["n"].dims[1:])), "Cross-validating")
 
     table, reasons = method_table(scores), unscored(scores)
@@ -58,16 +64,9 @@ def crossval(
     record = recorded(scores, "crossvalidate")
     how = "at random" if pattern == "random" else f"in blocks of {record['block_days']:g} days"
     print(f"{cube}, with {record['fraction']:.0%} of retrievals hidden {how} (seed {seed})")
+    if not dataset.chunks:
+        print("\n".join(f"  {text}" for label, text in summary(dataset) if label == "Input"))
     print("\n".join(f"  {line}" for line in table + reasons))
     if output:
         write_csv(pixel_table(scores), output)
         print(f"Wrote {output}")
-
-
-def _check_output(output: Path, cube: Path, overwrite: bool) -> None:
-    if output.resolve().is_relative_to(cube.resolve()):
-        raise smgrid.SmgridError(f"{output} is the input, or is inside it. Choose another.")
-    if output.is_dir():
-        raise smgrid.SmgridError(f"{output} is a folder. Name a file, such as scores.csv.")
-    if output.exists() and not overwrite:
-        raise smgrid.SmgridError(f"{output} exists. Choose another, or give --overwrite.")

@@ -1,6 +1,6 @@
 import os
 import warnings
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -8,7 +8,16 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 import smgrid
-from smgrid.cli._common import Overwrite, Scheduler, Workers, computing, show
+from smgrid.cli._common import (
+    Overwrite,
+    Scheduler,
+    Units,
+    Variables,
+    Workers,
+    by_variable,
+    computing,
+    show,
+)
 from smgrid.cli._gapfill import parse_thresholds
 
 if TYPE_CHECKING:
@@ -18,7 +27,7 @@ if TYPE_CHECKING:
 def validate(
     products: Annotated[list[str], typer.Argument(help="Products or cubes, to score together.")],
     stations: Annotated[
-        str, typer.Option(metavar="PATH", help="An ISMN zip or folder, or a point cube.")
+        str, typer.Option(metavar="PATH", help="ISMN or USCRN files, a table or a point cube.")
     ],
     output: Annotated[
         str, typer.Option("--output", "-o", metavar="FOLDER", help="For the tables.")
@@ -39,6 +48,8 @@ def validate(
             metavar="NAME=VALUE", help="Set a threshold, such as min_pairs=30. Repeatable."
         ),
     ] = None,
+    variable: Variables = None,
+    units: Units = None,
     overwrite: Overwrite = False,
     workers: Workers = None,
     scheduler: Scheduler = None,
@@ -53,13 +64,13 @@ def validate(
     check_folder(output, overwrite)
     opened = [smgrid.open_cube(product) for product in products]
     source = smgrid.open_cube(cube) if cube else _recorded_cube(opened[0])
-    measured = _open(stations)
-    other_rain, modelled = (_open(path) if path else None for path in (rain, model))
+    measured = _open(stations, by_variable("variable", variable), by_variable("units", units))
+    other_rain, modelled = (_open(path, {}, {}) if path else None for path in (rain, model))
     score = partial(
         smgrid.validate, opened, measured, rain=other_rain, model=modelled, **thresholds
     )
     # Reading a few chunks takes less time than starting a cluster.
-    with computing(workers, scheduler) if workers is not None or scheduler else nullcontext():
+    with computing(workers, scheduler, small=True):
         try:
             result = score(cube=source)
         except WrongCubeError as error:
@@ -71,15 +82,17 @@ def validate(
     show(f"Wrote {output}", validation_summary(result))
 
 
-def _open(path: str) -> "xr.Dataset":
+def _open(path: str, names: dict[str, str], units: dict[str, str]) -> "xr.Dataset":
     """A cube if it is one, or else whatever ``read`` makes of it."""
     if path.rstrip("/").endswith(".zarr") or Path(path, "zarr.json").exists():
+        if names or units:
+            raise smgrid.SmgridError(f"--variable and --units are not for a cube such as {path}.")
         return smgrid.open_cube(path)
     with suppress(smgrid.SmgridError):
         cube = smgrid.open_cube(path)
-        if {"soil_moisture", "precipitation"} & set(cube.data_vars):
+        if {"soil_moisture", "precipitation"} & set(cube.data_vars) and not (names or units):
             return cube
-    dataset = smgrid.read(path)
+    dataset = smgrid.read(path, variable=names, units=units)
     dataset.encoding.setdefault("source", path)
     return dataset
 

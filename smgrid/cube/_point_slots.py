@@ -22,6 +22,7 @@ class Slotted:
     support: np.ndarray = field(default_factory=lambda: np.empty(0))  # a count, or a coverage
     removed: dict[str, int] = field(default_factory=dict)
     tallies: Counter[str] = field(default_factory=Counter)
+    sparse: bool = False
 
 
 def slotted(track: Track, variable: str, kind: Kind, slots: Slots, period: range) -> Slotted:
@@ -37,13 +38,14 @@ def slotted(track: Track, variable: str, kind: Kind, slots: Slots, period: range
         reach = slots.ending(first - spans[present][0], last)
         own = np.ceil((track.seconds - slots.offset) / slots.step)
     numbers = range(max(reach.start, period.start), min(reach.stop, period.stop))
-    result = Slotted(track.place, (first, last))
+    result = Slotted(track.place, (first, last), sparse=track.sparse)
     if not numbers:
         return result
     result.numbers = numbers
     wanted = (own >= numbers.start) & (own < numbers.stop)
     values, result.removed = track.screen(wanted)
     if variable in MOISTURE:
+        kind = "model" if track.sparse else kind
         _moisture(result, track.seconds[wanted], values[wanted], kind, slots)
     else:
         _weather(result, track.seconds, spans, track.screen()[0], variable, slots)

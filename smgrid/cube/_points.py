@@ -14,13 +14,14 @@ from smgrid._tasks import run_tasks, task
 from smgrid.cube._plan import Settings
 from smgrid.cube._point_slots import Slotted, slotted
 from smgrid.cube._schema import provenance
+from smgrid.grids._box import Box
 from smgrid.grids._nearest import nearest
 from smgrid.grids._slots import show
 from smgrid.readers._choices import MOISTURE, Choices
 from smgrid.readers._image import GranuleError
 from smgrid.readers._read_series import DIMS, MOST_VALUES, point_coordinates
 from smgrid.readers._series import Kind, Offer, Part, Place
-from smgrid.readers._series_registry import chosen_offers, places_of
+from smgrid.readers._series_registry import check_placed, chosen_offers, places_of
 from smgrid.readers._variables import VARIABLES
 
 SKIP_HINT = "--skip-bad (skip_bad=True) goes on without"
@@ -31,19 +32,40 @@ def point_cube(
     files: list[str], choices: Choices, settings: Settings, max_km: float, skip_bad: bool
 ) -> tuple[xr.Dataset, dict[str, Any]]:
     """The cube, in memory, and the tallies that warnings rest on."""
+    chosen, bad = offered(files, choices, settings.quality, settings.box, skip_bad)
+    return slotted_cube(chosen, bad, settings, max_km, skip_bad)
+
+
+def offered(
+    files: list[str], choices: Choices, quality: str, box: Box | None, skip_bad: bool
+) -> tuple[dict[str, Offer], list[GranuleError]]:
+    """What gives each variable, and the files that are skipped."""
     bad: list[GranuleError] = []
     try:
-        chosen = chosen_offers(files, choices, settings.quality, settings.box, bad.append)
+        chosen = chosen_offers(files, choices, quality, box, bad.append)
     except SmgridError:
         _check_bad(bad, skip_bad, hopeless=len(bad) >= len(files))
         raise
     _check_bad(bad, skip_bad, hopeless=False)
+    return chosen, bad
+
+
+def slotted_cube(
+    chosen: dict[str, Offer],
+    bad: list[GranuleError],
+    settings: Settings,
+    max_km: float,
+    skip_bad: bool,
+    *,
+    whole_period: bool = False,
+) -> tuple[xr.Dataset, dict[str, Any]]:
+    """Its time spans the soil moisture, or else the whole period of the settings."""
     leading = next(iter(chosen.values()))
     rows = _slotted(leading, leading.places, settings, bad)
     _check_bad(bad, skip_bad, hopeless=not rows)
     _check_period(leading, rows)
     # A gauge can run for decades beyond the soil moisture, which a fill would then extrapolate.
-    numbers = _span(rows)
+    numbers = settings.period if whole_period else _span(rows)
     if len(rows) * len(numbers) > MOST_VALUES:
         raise SmgridError(
             f"{len(rows):,} locations by {len(numbers):,} slots are too many for a point cube. "
@@ -129,6 +151,8 @@ def _in_reach(offer: Offer, leading: Offer, max_km: float) -> dict[str, list[Pla
         sites = {place.site for place in targets}
         near = {place for place in places if place.site in sites}
     else:
+        for each in (leading, offer):
+            check_placed(each, f"taking {_word(offer.variable)} from the nearest place")
         _, km = nearest(_positions(places), _positions(targets))
         near = {place for place, distance in zip(places, km, strict=True) if distance <= max_km}
         if not near and offer.variable == "precipitation":
@@ -220,7 +244,7 @@ def _record(
         names = sorted(map(os.path.basename, files)) or [""]
         inputs[product] = {
             "files": len(files),
-            "variables": {offer.variable: offer.name for offer in offers},
+            "variables": {offer.variable: offer.name for offer in offers} | {**offers[0].labels},
             "first": names[0],
             "last": names[-1],
         }
@@ -238,7 +262,7 @@ def _record(
         for row in rows:
             removed.update(row.removed)
         record |= {
-            "kind": leading.kind,
+            "kind": "model" if all(row.sparse for row in rows) else leading.kind,
             "retrievals_kept": sum(row.tallies["kept"] for row in rows),
             # Limits are no rule of the chosen quality, so they are told only if they bit.
             "retrievals_removed": {r: n for r, n in removed.items() if n or "outside" not in r},

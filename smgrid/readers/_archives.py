@@ -1,5 +1,6 @@
 """Files on their own or inside zips, read in place: nothing is unpacked to disk."""
 
+import os
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -44,17 +45,22 @@ class Shelf(ExitStack):
 
     def members(self, path: str) -> list[Member]:
         entries = [entry for entry in self._zip(path).infolist() if entry.filename[-1:] != "/"]
-        if sum(entry.file_size for entry in entries) > LARGEST_ZIP:
+        if self.unpacked_size(path) > LARGEST_ZIP:
             raise UnusableError(
                 f"it unpacks to over {LARGEST_ZIP / 1e9:g} GB; request less at once"
             )
         return [Member(path, entry.filename) for entry in entries]
+
+    def unpacked_size(self, path: str) -> int:
+        return sum(entry.file_size for entry in self._zip(path).infolist())
 
     def start(self, member: Member, size: int) -> bytes:
         with self._open(member) as file:
             return file.read(size)
 
     def read(self, member: Member) -> bytes:
+        if os.path.isfile(str(member)) and os.path.getsize(member.path) > LARGEST_FILE:
+            raise _too_large()
         if len(content := self.start(member, LARGEST_FILE + 1)) > LARGEST_FILE:
             raise _too_large()
         return content

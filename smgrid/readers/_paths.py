@@ -29,7 +29,7 @@ def expand(paths: Paths) -> list[str]:
         found, searched = _remote(entry) if is_remote(entry) else _local(entry)
         if searched and any(path.lower().endswith(".stm") for path in found):
             found = [path for path in found if not path.lower().endswith(_ISMN_COMPANIONS)]
-        companions = [path for path in found if searched and path.lower().endswith(_COMPANIONS)]
+        companions = [path for path in found if searched and _is_companion(path)]
         if len(companions) == len(found):
             only = f", only other files such as {os.path.basename(found[0])}" if found else ""
             raise SmgridError(f"{entry} is empty: it holds no granules, stations or series{only}.")
@@ -41,6 +41,13 @@ def expand(paths: Paths) -> list[str]:
             )
         files |= set(found) - set(companions)
     return sorted(files)
+
+
+def _is_companion(path: str) -> bool:
+    name = os.path.basename(path).lower()
+    if name.startswith("crnh") and name.endswith(".txt"):  # USCRN's hourly files
+        return False
+    return name.endswith(_COMPANIONS) or name.startswith("~$")  # Excel's mark of an open file
 
 
 def _local(entry: str) -> tuple[list[str], bool]:

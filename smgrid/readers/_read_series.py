@@ -64,6 +64,8 @@ def read_series(chosen: dict[str, Offer], quality: str) -> xr.Dataset:
 def point_coordinates(places: list[Place], removed: list[int]) -> dict[str, Any]:
     rows = [{"lat": place.lat, "lon": place.lon, **dict(place.labels)} for place in places]
     columns = {name: [row[name] for row in rows] for name in rows[0]} | {"values_removed": removed}
+    if np.isnan(columns["lat"] + columns["lon"]).all():  # a table need not say where it is
+        del columns["lat"], columns["lon"]
     # As objects, text is stored at variable length, the one form that Zarr 3 specifies.
     kinds = {name: object for name, values in columns.items() if isinstance(values[0], str)}
     return {

@@ -37,6 +37,7 @@ class Track:
     failed: dict[str, np.ndarray] = field(default_factory=dict)  # a mask for each quality rule
     stamps: np.ndarray | None = None  # the file's time axis, if that is only nominal
     spans: np.ndarray | None = None  # the seconds that each total covers, if the file tells
+    sparse: bool = False  # a station's, but too seldom to be expected at a slot's own time
 
     def take(self, index: np.ndarray) -> "Track":
         stamps, spans = (None if a is None else a[index] for a in (self.stamps, self.spans))
@@ -67,6 +68,7 @@ class Offer:
     name: str  # the files' own name for it
     places: Mapping[str, list[Place]]  # by file
     parts: Callable[[Mapping[str, list[Place]]], list[Part]]  # for a choice of those
+    labels: Mapping[str, str] = field(default_factory=dict)  # a table's columns of time and place
 
 
 def flag(option: str, variable: str, value: str) -> str:

@@ -1,12 +1,13 @@
 """Detect stations and time series from content, and settle which input gives each variable."""
 
+import math
 from collections import defaultdict
 from contextlib import suppress
 from dataclasses import replace
 
 from smgrid._errors import SmgridError
 from smgrid.grids._box import Box
-from smgrid.readers import _cf_series, _ismn
+from smgrid.readers import _cf_series, _ismn, _table, _uscrn
 from smgrid.readers._archives import Member, Shelf, blamed
 from smgrid.readers._choices import Choices, choose
 from smgrid.readers._image import UNKNOWN, GranuleError, UnusableError
@@ -14,9 +15,11 @@ from smgrid.readers._load import OnBad
 from smgrid.readers._registry import is_granule
 from smgrid.readers._series import Offer, Place
 from smgrid.readers._stm import HEAD_BYTES
+from smgrid.readers._table_header import LABELS
 
 # Each module has detect(path, first bytes) and offers(paths, choices, quality, on_bad).
-_READERS = {reader.NAME: reader for reader in (_ismn, _cf_series)}
+# USCRN's first line would pass for ISMN's, and nearly any text for a table.
+_READERS = {reader.NAME: reader for reader in (_uscrn, _ismn, _cf_series, _table)}
 
 
 def format_of(path: str) -> str | None:
@@ -62,15 +65,35 @@ def chosen_offers(
             formats[name].append(path)
         except GranuleError as error:
             on_bad(error)
+    measured = _without_labels(choices)
+    if measured != choices and formats and _table.NAME not in formats:
+        raise SmgridError(f"Only a table's {', '.join(LABELS)} can be named, and none is given.")
     offers = [
         offer
         for name, paths in formats.items()
         for offer in _READERS[name].offers(paths, choices, quality, on_bad)
     ]
-    if not (chosen := choose(offers, choices)):
+    if not (chosen := choose(offers, measured)):
         raise SmgridError(f"{files[0]} holds no soil moisture, rain or air temperature to read.")
     leading = next(iter(chosen.values()))
     return chosen | {leading.variable: _inside(leading, box)} if box else chosen
+
+
+def _without_labels(choices: Choices) -> Choices:
+    names, units = (
+        {key: text for key, text in given.items() if key not in LABELS}
+        for given in (choices.names, choices.units)
+    )
+    return replace(choices, names=names, units=units)
+
+
+def check_placed(offer: Offer, purpose: str) -> None:
+    for path, places in offer.places.items():
+        if any(math.isnan(place.lat + place.lon) for place in places):
+            raise SmgridError(
+                f"{path} has a site with no latitude or longitude, which {purpose} needs. Add "
+                "columns lat and lon, or name them with --variable lat=NAME --variable lon=NAME."
+            )
 
 
 def places_of(offer: Offer) -> list[Place]:
@@ -78,6 +101,7 @@ def places_of(offer: Offer) -> list[Place]:
 
 
 def _inside(offer: Offer, box: Box) -> Offer:
+    check_placed(offer, "--bbox")
     inside = {
         path: kept
         for path, places in offer.places.items()

@@ -1,6 +1,5 @@
 """``gapfill``: choose a method, check what it is given, and label what comes back."""
 
-from dataclasses import asdict
 from importlib import import_module
 from typing import Any, NamedTuple
 
@@ -10,7 +9,7 @@ from smgrid._errors import SmgridError
 from smgrid.cube._schema import product_of, source_of
 from smgrid.methods.gapfill._attributes import ATTRIBUTES
 from smgrid.methods.gapfill._inputs import check_inputs
-from smgrid.methods.gapfill._options import FLOWS, Options
+from smgrid.methods.gapfill._options import FLOWS, THRESHOLDS, Options
 
 
 class Method(NamedTuple):
@@ -78,7 +77,7 @@ def gapfill(
         "cube": source_of(cube),
         "fitted": parameters is None,
         "uses_rain": chosen.uses_rain,
-        **asdict(settings),
+        **{name: getattr(settings, name) for name in THRESHOLDS[method]},
     }
     return product_of(cube, results, ATTRIBUTES | getattr(module, "ATTRIBUTES", {}), gapfill=record)
 

@@ -15,11 +15,14 @@ def check_inputs(cube: xr.Dataset, method: str, uses_rain: bool) -> None:
     if recorded(cube, "gapfill"):
         raise SmgridError(f"{source} is already gap-filled. Give the cube that it was made from.")
     if "soil_moisture" not in cube:
-        raise SmgridError(f"{source} has no soil_moisture. Ingest SMAP granules with the others.")
+        remedy = f"Give an input that has it, or {_naming('soil_moisture')}"
+        if "degree_of_saturation" in cube:
+            remedy = "Multiply its degree_of_saturation by a porosity to get one"
+        raise SmgridError(f"{source} has no soil_moisture. {remedy}.")
     if uses_rain and "precipitation" not in cube:
         raise SmgridError(
-            f"{source} has no precipitation, which {method} needs. Ingest IMERG granules along "
-            "with the others, or choose linear or dct, which need no rain."
+            f"{source} has no precipitation, which {method} needs. Give rain with the soil "
+            f"moisture, {_naming('precipitation')}, or choose linear or dct, which need no rain."
         )
     dims = set(cube["soil_moisture"].dims)
     names = ["soil_moisture", "air_temperature"] + ["precipitation", "porosity"] * uses_rain
@@ -31,6 +34,10 @@ def check_inputs(cube: xr.Dataset, method: str, uses_rain: bool) -> None:
                 f"{source}: {name} has dimensions {cube[name].dims}; it needs those of "
                 f"soil_moisture, {wanted}."
             )
+
+
+def _naming(variable: str) -> str:
+    return f"name its column or variable with --variable {variable}=NAME when it is read"
 
 
 def inputs_of(cube: xr.Dataset) -> tuple[xr.DataArray, ...]:

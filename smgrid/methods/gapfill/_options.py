@@ -22,6 +22,18 @@ FLOWS = {
     "pqf": Flow(False, RESET_ALL),
 }
 
+_BALANCE = ("min_run", "max_gap_days", "max_rain", "min_limbs", "min_delta_z", "max_delta_z")
+# The thresholds that each method uses.
+THRESHOLDS = {
+    **{
+        name: (*_BALANCE, *("lowess_span", "lowess_passes") * flow.lowess, "floor", "long_gap_days")
+        for name, flow in FLOWS.items()
+    },
+    "smoother": ("floor", "long_gap_days"),
+    "linear": ("long_gap_days",),
+    "dct": ("long_gap_days", "dct_smoothing", "dct_tile", "dct_margin"),
+}
+
 
 @dataclass(frozen=True)
 class Options:

@@ -1,0 +1,82 @@
+"""One-step input and output: a command takes a store, a NetCDF cube or a table alike."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import smgrid
+from smgrid.cli._common import by_variable
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+_SMALL = 2_000_000  # values that take less time to fill than workers do to start and compile
+
+
+def open_input(
+    path: str,
+    *,
+    variable: list[str] | None = None,
+    units: list[str] | None = None,
+    step: str | None = None,
+) -> "xr.Dataset":
+    """A lazy cube for a store or a NetCDF file; for a table, one in memory on its own times.
+
+    The options are the command line's: see ``Variables``, ``Units`` and ``Step``.
+    """
+    from smgrid.cube._table_cube import is_table, table_cube
+
+    if is_table(path):
+        names, stated = by_variable("variable", variable), by_variable("units", units)
+        return table_cube(path, names, stated, step)
+    cube = smgrid.open_cube(path)
+    if variable or units or step:
+        raise smgrid.SmgridError(
+            f"{path} is a cube, and --variable, --units and --step are for tables. Give them to "
+            "`smgrid ingest`."
+        )
+    return cube
+
+
+def is_small(cube: "xr.Dataset") -> bool:
+    """Whether to do without a cluster: see ``computing``."""
+    return max(array.size for array in cube.data_vars.values()) <= _SMALL
+
+
+def in_blocks(cube: "xr.Dataset") -> "xr.Dataset":
+    """Lazy, in blocks of pixels, as an opened store is already."""
+    from smgrid.cube._blocks import block_shape
+    from smgrid.cube._schema import pixel_dims
+
+    if cube.chunks:
+        return cube
+    lazy = cube.chunk(block_shape(cube.sizes, pixel_dims(cube))).assign_coords(cube.coords)
+    lazy.encoding = cube.encoding
+    return lazy
+
+
+def check_file_output(output: Path, source: str, overwrite: bool) -> None:
+    if output.resolve().is_relative_to(Path(source).resolve()):
+        raise smgrid.SmgridError(f"{output} is the input, or is inside it. Choose another.")
+    if output.is_dir():
+        raise smgrid.SmgridError(f"{output} is a folder. Name a file, such as result.csv.")
+    if output.exists() and not overwrite:
+        raise smgrid.SmgridError(f"{output} exists. Choose another, or give --overwrite.")
+
+
+def write_table(result: "xr.Dataset", source: "xr.Dataset", path: str) -> None:
+    """``result`` as CSV. If ``source`` came from a table, each site keeps to its own period."""
+    from smgrid.cube._table_cube import own_periods
+    from smgrid.report._csv import write_csv_parts
+    from smgrid.report._series_table import series_tables
+
+    inside = own_periods(source)
+
+    def parts() -> Iterator["pd.DataFrame"]:
+        done = 0
+        for part in series_tables(result, ["status"] * ("status" in result)):
+            yield part if inside is None else part[inside.ravel()[done : done + len(part)]]
+            done += len(part)
+
+    write_csv_parts(parts(), path)
