@@ -4,6 +4,7 @@ import typer
 
 import smgrid
 from smgrid.cli._common import Overwrite, _progress_bar, show
+from smgrid.cli._report import _place
 
 
 def export(
@@ -56,7 +57,7 @@ def export(
     if box:
         selection = selection.in_box(box)
     elif pixel:
-        selection = selection.at([_position(text) for text in pixel])
+        selection = selection.at([_place(text) for text in pixel])
 
     token = tracker.set(_progress_bar)
     try:
@@ -64,13 +65,3 @@ def export(
     finally:
         tracker.reset(token)
     show(f"Wrote {output}", lines)
-
-
-def _position(text: str) -> tuple[float, float]:
-    try:
-        lat, lon = map(float, text.split(","))
-        if abs(lat) <= 90 and abs(lon) <= 360:
-            return lat, lon
-    except ValueError:
-        pass
-    raise smgrid.SmgridError(f"--pixel takes latitude,longitude, such as 42.0,-93.6, not {text!r}.")

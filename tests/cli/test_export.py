@@ -80,9 +80,13 @@ def assert_placed(path, expected, band=1):
     lon, lat = (a.values.ravel() for a in xr.broadcast(expected, expected.lon, expected.lat)[1:])
     with rasterio.open(path) as image:
         assert image.read(band).size == expected.size
+        if image.crs.is_geographic:  # GDAL may move longitudes past 180 by a whole turn
+            lon = image.bounds.left + (lon - image.bounds.left) % 360
         crs = pyproj.CRS.from_wkt(image.crs.to_wkt())
         to_image = pyproj.Transformer.from_crs(4326, crs, always_xy=True)
-        cols, rows = ~image.transform * np.array(to_image.transform(lon.tolist(), lat.tolist()))
+        x, y = np.array(to_image.transform(lon.tolist(), lat.tolist()))
+        west, dx, _, north, _, dy = image.transform.to_gdal()
+        cols, rows = (x - west) / dx, (y - north) / dy
         np.testing.assert_allclose([cols % 1, rows % 1], 0.5, atol=1e-3)
         assert min(cols.min(), rows.min()) > 0
         found = image.read(band)[rows.astype(int), cols.astype(int)]
@@ -241,6 +245,16 @@ def test_maps_read_each_block_once(tmp_path_factory, shape, side, slab):
     assert sum(reads) == values.size
 
 
+def test_a_loss_curve_has_a_band_for_each_knot(simulated, tmp_path):
+    product = smgrid.gapfill(simulated.isel(y=[0, 1], x=[0, 1]).compute(), "plo")
+    smgrid.write(product, tmp_path / "plo")
+    export(tmp_path / "plo", tmp_path / "a.tif", "--variable", "loss_curve")
+    curves = product.loss_curve.transpose(..., "y", "x")
+    assert curves.notnull().any()
+    with rasterio.open(tmp_path / "a.tif") as image:
+        np.testing.assert_array_equal(image.read(), curves)
+
+
 def test_csv_of_places_in_a_grid(stores, tmp_path):
     product = smgrid.open_cube(stores / "pqf.zarr").load()
     cells = [product.isel(y=4, x=7), product.isel(y=0, x=1)]
@@ -284,7 +298,7 @@ def test_csv_by_hand(tmp_path, monkeypatch):
         ("a.nc --start 2020-03 --end 2020-02", "is after the end"),
         ("a.nc --variable rain", "no variable 'rain'; choose from .*precipitation"),
         ("a.csv --pixel 0,0", "no cell at"),
-        ("a.csv --pixel -96,41", "latitude,longitude"),
+        ("a.csv --pixel -96,41", "takes LAT,LON"),
         ("a.csv --pixel 41,-96 --bbox conus", "not both"),
         ("a.tif", "can hold one map"),
         ("a", "gives no format"),

@@ -95,7 +95,7 @@ def _created(
                     shape = [min(chunks.get(dim, sizes[dim]), sizes[dim]) for dim in dims]
                     options |= {"compression": "zlib", "complevel": 1, "chunksizes": shape}
                     options["chunk_cache"] = 4 * _CHUNK_VALUES
-                kind = str if variable.dtype.kind == "O" else variable.dtype
+                kind = str if variable.dtype.kind == "O" else variable.dtype.str[1:]
                 file.createVariable(str(name), kind, dims, **options).setncatts(variable.attrs)
             file.set_auto_maskandscale(False)
             yield file
