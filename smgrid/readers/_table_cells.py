@@ -139,7 +139,7 @@ def _text_rows(text: str, separator: str) -> Rows:
 
 
 def _worksheets(content: bytes) -> list[Sheet]:
-    import openpyxl  # slow to import, and seldom needed
+    import openpyxl  # type: ignore[import-untyped]  # slow to import, and seldom needed
 
     try:
         with warnings.catch_warnings(action="ignore"):  # of styles and the like
