@@ -16,7 +16,8 @@ def ingest(
     start: Annotated[str | None, typer.Option(metavar="DATE", help="First day, in UTC.")] = None,
     end: Annotated[str | None, typer.Option(metavar="DATE", help="Last day, included.")] = None,
     grid: Annotated[
-        str | None, typer.Option(metavar="36km|9km|3km", help="Default: the soil moisture's own.")
+        str | None,
+        typer.Option(metavar="36km|25km|9km|3km|1km", help="Default: the soil moisture's own."),
     ] = None,
     quality: Annotated[
         str | None,
@@ -56,7 +57,7 @@ def ingest(
     workers: Workers = None,
     scheduler: Scheduler = None,
 ) -> None:
-    """Put SMAP and IMERG granules, or ISMN stations and CF time series, in one cube."""
+    """Put granules and other grids, or stations and time series, in one cube."""
     from smgrid.cube._build import check_target
     from smgrid.report._summary import summary
 

@@ -38,9 +38,8 @@ def doubts_of(record: dict[str, Any], totals: dict[str, Any], slots: Slots) -> l
             f"Most rain is unknown (NaN), because {pieces} cover less than {MIN_COVERAGE:.0%} of "
             f"its slots. Add the missing {pieces}, or use a shorter --step."
         )
-    if any(
-        "degree_of_saturation" in used.get("variables", ()) for used in record["inputs"].values()
-    ):
+    given = (used.get("variables", used.get("gives", ())) for used in record["inputs"].values())
+    if any("degree_of_saturation" in variables for variables in given):
         doubts.append(
             "This product is percent of saturation, not m3 m-3, so the cube has "
             "degree_of_saturation and no soil_moisture."

@@ -11,13 +11,15 @@ from smgrid._locations import Location
 from smgrid.cube._build import finish_swaps
 from smgrid.cube._ledger import Ledger
 from smgrid.cube._open import open_cube
-from smgrid.cube._plan import COVERAGES, Settings, series_of
+from smgrid.cube._plan import Content, Settings
 from smgrid.cube._schema import recorded, source_of
 from smgrid.grids._box import Box
-from smgrid.grids._grid import LATTICES
+from smgrid.grids._grid import LATTICES, Grid
 from smgrid.grids._slots import Slots
+from smgrid.readers._choices import MOISTURE, Choices
 from smgrid.readers._image import Image
 from smgrid.readers._registry import Catalogue
+from smgrid.readers._series import flag
 
 _AFRESH = "Ingest everything again, with --overwrite."
 
@@ -29,7 +31,8 @@ class Earlier:
     ledger: Ledger
     settings: Settings  # with the cube's own grid and slots
     numbers: range
-    series: dict[str, tuple[str, ...]]
+    contents: dict[str, Content]
+    comment: str
 
     @classmethod
     def open(cls, store: Location) -> "Earlier":
@@ -41,7 +44,7 @@ class Earlier:
                 f"{store} is a gap-filled product. Append the granules to its cube, then run "
                 "`smgrid gapfill` with --append."
             )
-        if "grid" not in record:
+        if "contents" not in record:
             raise SmgridError(f"{store} was not ingested from granules, so none can be appended.")
         try:
             ledger = Ledger.load(url)
@@ -54,20 +57,44 @@ class Earlier:
         slots = Slots(record["step_seconds"], record["offset_seconds"])
         first = int(slots.nearest(cube["time"].values[0].astype("datetime64[s]").astype(np.int64)))
         row, column = record["first_row"], record["first_column"]
-        grid = LATTICES[record["grid"]].window(
+        name, (west, south, dx, dy) = record["grid"], record["lattice"]
+        lattice = LATTICES.get(name) or Grid(name, True, west, south, dx, dy, range(0), range(0))
+        grid = lattice.window(
             range(row, row + cube.sizes["y"]), range(column, column + cube.sizes["x"])
         )
         settings = Settings(
             box=Box(*record["box"]) if record["box"] else None,
-            lattice=LATTICES[record["grid"]] if record["regridded"] else None,
+            lattice=lattice if record["regridded"] else None,
             slots=slots,
             period=range(record["earliest_slot"], slots.between(None, None).stop),
             quality=record["quality"],
             retrieval_inputs=record["retrieval_inputs"],
             target=grid,
+            choices=Choices(**record["choices"]),
         )
-        series = {variable: series_of(variable, settings) for variable in record["products"]}
-        return cls(url, record, ledger, settings, range(first, first + cube.sizes["time"]), series)
+        contents = {
+            variable: Content(**own | {"extras": tuple(own["extras"])})
+            for variable, own in record["contents"].items()
+        }
+        numbers = range(first, first + cube.sizes["time"])
+        return cls(url, record, ledger, settings, numbers, contents, cube.attrs.get("comment", ""))
+
+    def with_own(self, given: Choices) -> Choices:
+        """The user's choices, and the cube's own, which they must not contradict."""
+        own = self.settings.choices
+        for option, ours, theirs in (
+            ("variable", own.names, given.names),
+            ("units", own.units, given.units),
+        ):
+            for variable in theirs.keys() & self.contents.keys():
+                if ours.get(variable) != theirs[variable]:
+                    raise SmgridError(
+                        f"{self.url} was made with another --{option} for {variable}, and an "
+                        "append keeps a cube's settings. Leave it out."
+                    )
+        return Choices(
+            own.sources | given.sources, own.names | given.names, own.units | given.units
+        )
 
     def check(self, given: Settings, options: dict[str, Any]) -> None:
         """``options`` are those that the user set, by flag; each must be the cube's own."""
@@ -80,11 +107,11 @@ class Earlier:
             "--offset": given.slots.offset == own.slots.offset,
             "--retrieval-inputs": own.retrieval_inputs,
         }
-        for flag, value in options.items():
-            if value is not None and not same[flag]:
+        for option, value in options.items():
+            if value is not None and not same[option]:
                 raise SmgridError(
-                    f"{self.url} was made with another {flag}, and an append keeps a cube's "
-                    f"settings. Leave {flag} out."
+                    f"{self.url} was made with another {option}, and an append keeps a cube's "
+                    f"settings. Leave {option} out."
                 )
 
     def mark(self, found: Catalogue) -> Catalogue:
@@ -92,12 +119,9 @@ class Earlier:
         images: list[Image] = []
         better = 0
         for variable in found.grids:
-            product = found.product(variable)
-            if product and (own := self.record["products"].get(variable, product)) != product:
-                raise SmgridError(
-                    f"{self.url} has {variable} from {own}, so {product} cannot be appended."
-                )
-            marked, count = self.ledger.mark(variable, found.of(variable), variable in COVERAGES)
+            if own := found.of(variable):
+                self._check_product(own[0], found.product(variable))
+            marked, count = self.ledger.mark(variable, own)
             images, better = images + marked, better + count
         if better:
             warnings.warn(
@@ -106,6 +130,21 @@ class Earlier:
                 stacklevel=2,
             )
         return replace(found, images=images)
+
+    def _check_product(self, image: Image, product: str | None) -> None:
+        products = self.record["products"]
+        for variable in products.keys() & (
+            MOISTURE if image.variable in MOISTURE else [image.variable]
+        ):
+            if (variable, products[variable]) != (image.variable, product):
+                raise SmgridError(
+                    f"{self.url} has {variable} from {products[variable]}, so {product} cannot be "
+                    f"appended. To pass it over: {flag('source', variable, products[variable])}"
+                )
+            if self.contents[variable].timing != image.timing:
+                raise SmgridError(
+                    f"{image.path} and {self.url} differ in whether {variable} has times. {_AFRESH}"
+                )
 
     def check_unchanged(self) -> None:
         """Call this under the store's lock."""

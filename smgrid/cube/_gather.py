@@ -1,15 +1,17 @@
 """Gather the images of one slab into its slots, on the cube's grid. Arrays are (slot, y, x)."""
 
 from collections import Counter, defaultdict
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from smgrid.cube._plan import Layout, Settings, Slab
+from smgrid.cube._plan import Layout, Settings, Slab, reach
 from smgrid.grids._grid import Grid
-from smgrid.grids._regrid import conservative, resample
+from smgrid.grids._regrid import conservative, majority, resample
 from smgrid.grids._slots import HOUR
-from smgrid.readers._load import OnBad, rain_images, retrieval_images
+from smgrid.readers._image import CLASSES
+from smgrid.readers._load import Loader
 
 MIN_COVERAGE = 0.9  # of a step's time
 _MIN_AREA = 0.5  # of a cell
@@ -19,21 +21,21 @@ FAR_SECONDS = 3 * HOUR
 Gathered = tuple[dict[str, np.ndarray], dict[str, Any]]
 
 
-def gather_rain(slab: Slab, layout: Layout, settings: Settings, on_bad: OnBad) -> Gathered:
-    """Sum each slot on the source's grid, then regrid once, and scale up to the whole step."""
-    slots, grid = settings.slots, layout.grid
+def gather_steps(slab: Slab, layout: Layout, settings: Settings, loader: Loader) -> Gathered:
+    """Rain or a mean: sum each slot on the source's grid, regrid, and scale up to the step."""
+    slots, grid, content = settings.slots, layout.grid, layout.contents[slab.variable]
     members = defaultdict(list)
     for image in slab.images:
         for number in slots.ending(image.start, image.end):
             if number not in image.held:
                 members[number].append(image)
     shape = (len(slab.numbers), *grid.shape)
-    rain, coverage = np.full(shape, np.nan, np.float32), np.zeros(shape, np.float32)
+    values, coverage = np.full(shape, np.nan, np.float32), np.zeros(shape, np.float32)
     whole_area = conservative(np.ones(slab.window.shape), slab.window, grid)
 
     for index, number in enumerate(slab.numbers):
         total, covered, lacking = None, 0.0, None
-        for image, depth in rain_images(members[number], slab.window, on_bad):
+        for image, depth in loader.maps(members[number]):
             seconds = slots.overlap(number, image.start, image.end)
             covered += seconds
             if np.isnan(depth.min()):
@@ -41,7 +43,9 @@ def gather_rain(slab: Slab, layout: Layout, settings: Settings, on_bad: OnBad) -
                 depth[missing] = 0
                 lacking = np.zeros_like(depth) if lacking is None else lacking
                 np.add(lacking, seconds, out=lacking, where=missing)
-            if seconds < image.end - image.start:
+            if content.timing == "mean":
+                depth = depth.astype(float) * seconds
+            elif seconds < image.end - image.start:
                 depth *= seconds / (image.end - image.start)
             total = depth if total is None else np.add(total, depth, out=total)
         if total is None:
@@ -53,15 +57,39 @@ def gather_rain(slab: Slab, layout: Layout, settings: Settings, on_bad: OnBad) -
         known /= slots.step
         np.divide(known, area, out=coverage[index], where=area >= _MIN_AREA)
         enough = coverage[index] > 0
-        np.divide(conservative(total, slab.window, grid), known, out=rain[index], where=enough)
+        if content.timing == "mean":
+            with np.errstate(invalid="ignore"):
+                mean = total / (covered if lacking is None else covered - lacking)
+            np.copyto(values[index], _regridded(mean[None], slab.window, grid)[0], where=enough)
+        else:
+            total = conservative(total, slab.window, grid)
+            np.divide(total, known, out=values[index], where=enough)
 
-    return {"precipitation": rain, "precipitation_coverage": coverage}, {}
+    return {slab.variable: values, content.basis: coverage}, {}
 
 
-def gather_retrievals(slab: Slab, layout: Layout, settings: Settings, on_bad: OnBad) -> Gathered:
+def gather_states(slab: Slab, layout: Layout, settings: Settings, loader: Loader) -> Gathered:
+    """Each map goes whole to its slots, or once if it is static. The earliest in a slot stays."""
+    content, first = layout.contents[slab.variable], slab.numbers.start
+    values = np.full((len(slab.numbers), *layout.grid.shape), np.nan, np.float32)
+    regrid = majority if content.units == CLASSES else resample
+    for image, field in loader.maps(slab.images):
+        regridded = _regridded(field[None], slab.window, layout.grid, regrid)[0]
+        own = reach(image, settings.slots)
+        for number in slab.numbers:
+            if content.timing == "static" or (number in own and number not in image.held):
+                slot = values[number - first]
+                np.copyto(slot, regridded, where=np.isnan(slot))
+    if not content.basis:
+        return {slab.variable: values}, {}
+    count = (~np.isnan(values)).astype(np.uint16)
+    return {slab.variable: values, content.basis: count}, {"kept": int(count.sum()), "far": 0}
+
+
+def gather_retrievals(slab: Slab, layout: Layout, settings: Settings, loader: Loader) -> Gathered:
     """Average the retrievals that pass, each in the slot nearest its own time."""
     slots, window = settings.slots, slab.window
-    names = [name for name in layout.series["soil_moisture"] if name != "retrieval_count"]
+    names = [slab.variable, *layout.contents[slab.variable].extras]
     shape = (len(slab.numbers), *window.shape)
     totals = {name: np.zeros(shape, np.float32) for name in names}
     counts = {name: np.zeros(shape, np.uint16) for name in names}
@@ -70,7 +98,7 @@ def gather_retrievals(slab: Slab, layout: Layout, settings: Settings, on_bad: On
     kept_count, far, phase = 0, 0, 0j
 
     quality, extras = settings.quality, settings.retrieval_inputs
-    images = retrieval_images(slab.images, window, on_bad, quality=quality, extras=extras)
+    images = loader.retrievals(slab.images, quality=quality, extras=extras)
     for source, image in images:
         if "porosity" in image.fields:
             np.fmax(porosity, image.fields["porosity"], out=porosity)
@@ -96,24 +124,38 @@ def gather_retrievals(slab: Slab, layout: Layout, settings: Settings, on_bad: On
 
     with np.errstate(invalid="ignore"):
         arrays = {name: np.divide(totals[name], counts[name], out=totals[name]) for name in names}
-    count = counts["soil_moisture"]
+    count = counts[slab.variable]
     if window != layout.grid:
         arrays = {name: _regridded(maps, window, layout.grid) for name, maps in arrays.items()}
         porosity = _regridded(porosity[None], window, layout.grid)[0]
         # A coarser cell rests on all the retrievals in it; a finer one on those of its parent.
-        nested = max(1.0, layout.grid.dx / window.dx) ** 2
+        nested = max(1.0, layout.grid.cell_metres / window.cell_metres) ** 2
         spread = (np.rint(conservative(each, window, layout.grid) * nested) for each in count)
         count = np.array([each.astype(np.uint16) for each in spread])
+        count = np.where(np.isnan(arrays[slab.variable]), 0, np.maximum(count, 1))
     tallies = {"kept": kept_count, "far": far, "cos": phase.real, "sin": phase.imag}
-    arrays |= {"retrieval_count": count, "porosity": porosity[None]}
+    arrays["retrieval_count"] = count
+    if layout.derives_porosity:
+        arrays["porosity"] = porosity[None]
     return arrays, {**tallies, "removed": removed}
 
 
-def _regridded(maps: np.ndarray, source: Grid, target: Grid) -> np.ndarray:
+def _regridded(
+    maps: np.ndarray, source: Grid, target: Grid, regrid: Callable = resample
+) -> np.ndarray:
     result = np.full((len(maps), *target.shape), np.nan, np.float32)
     if source.name == target.name:
         result[(slice(None), *source.within(target))] = maps
     else:
         for index, field in enumerate(maps):
-            result[index] = resample(field, source, target)
+            result[index] = regrid(field, source, target)
     return result
+
+
+GATHER = {
+    "retrieval": gather_retrievals,
+    "total": gather_steps,
+    "mean": gather_steps,
+    "state": gather_states,
+    "static": gather_states,
+}

@@ -11,6 +11,7 @@ from smgrid._tasks import run_tasks, task
 from smgrid._version import __version__
 from smgrid.cube import _zarr
 from smgrid.cube._build import building
+from smgrid.cube._carry import carried, carry
 from smgrid.cube._doubts import doubts_of
 from smgrid.cube._earlier import Earlier
 from smgrid.cube._ledger import Ledger
@@ -20,8 +21,10 @@ from smgrid.cube._record import add_up, record_of
 from smgrid.cube._schema import provenance
 from smgrid.cube._transpose import fill_cube
 from smgrid.readers._image import GranuleError, Image, Request
+from smgrid.readers._intervals import settled
 from smgrid.readers._registry import Catalogue, scan, stamp
 from smgrid.readers._series_registry import among_granules
+from smgrid.readers._sources import select
 
 _MOST_FILES_A_TASK = 500
 _SLOW_VALUES = 200_000_000
@@ -36,9 +39,21 @@ def ingest_granules(
     overwrite: bool,
     earlier: Earlier | None,
 ) -> None:
-    if earlier:
-        files = [path for path in files if not earlier.ledger.has_file(stamp(path))]
-    scanned = found = _catalogue(files, settings, skip_bad, appending=bool(earlier))
+    before = earlier.record if earlier else {}
+    ledger, choices = earlier.ledger if earlier else Ledger(), settings.choices
+    known = {path for path in files if ledger.has_file(stamp(path))} if earlier else set()
+    if earlier and choices.names == earlier.settings.choices.names:  # else they have more to give
+        files = [path for path in files if path not in known]
+    found = _catalogue(files, settings, skip_bad, appending=bool(earlier))
+    found, sources = select(found, choices, before.get("products", {}))
+    sources = choices.sources | sources | before.get("choices", {}).get("sources", {})
+    settings = replace(settings, choices=replace(choices, sources=sources))
+    running = [image for image in found.images if image.timing == "running"]
+    kept = carried(ledger, running[0]) if running else []
+    found.images, spacings = settled(
+        found.images + kept, settings.slots, before.get("spacings", {})
+    )
+    scanned = found
     if earlier:
         found = _only_new(scanned := earlier.mark(scanned), settings)
         if not found.images:
@@ -47,7 +62,7 @@ def ingest_granules(
             return
     layout, slabs = plan(found, settings, earlier.numbers if earlier else None)
     if earlier:
-        layout = replace(layout, series=earlier.series | layout.series)
+        layout = replace(layout, contents=earlier.contents | layout.contents)
     elif settings.box is None and layout.grid.size * len(layout.numbers) > _SLOW_VALUES:
         warnings.warn(
             f"No --bbox was given, so the cube spans {layout.grid.box}: {layout.grid.size:,} cells "
@@ -56,7 +71,6 @@ def ingest_granules(
         )
 
     # Without skip_bad, so that a run which met a broken granule can resume with it.
-    before = earlier.record if earlier else {}
     job = hashlib.sha256(repr((__version__, settings, found.stamps, before)).encode()).hexdigest()
     with building(store, job, overwrite or bool(earlier)) as build:
         if build is None:
@@ -72,30 +86,38 @@ def ingest_granules(
         for tally in tallies:
             skipped |= tally.get("skipped", {})
         still = {p: why for p, why in before.get("skipped", {}).items() if p not in found.stamps}
-        counted = {image.path for image in scanned.images if image.held}
-        fresh = [image for slab in slabs for image in slab.images if image.path not in counted]
-        record = record_of(fresh, layout, settings, totals, still | skipped, before)
+        counted = known | {image.path for image in scanned.images if image.held}
+        used = [image for slab in slabs for image in slab.images]
+        record = record_of(used, counted, layout, settings, totals, still | skipped, before)
         if not record["inputs"]:
             build.discard()
             path, reason = next(iter(skipped.items()))
             raise SmgridError(f"No granule could be read. {GranuleError(path, reason)}")
         products = {variable: found.product(variable) for variable in found.grids}
         record["products"] = products | before.get("products", {})
-        ledger = earlier.ledger if earlier else Ledger()
-        _enter(ledger, scanned, slabs, settings, skipped)
+        record["spacings"] = spacings
+        unfinished = _enter(ledger, scanned, slabs, settings, skipped)
+        if running:
+            carry(ledger, running + kept, layout.grid, unfinished)
         ledger.save(build.url("new"))
-        _zarr.seal(build.url("new"), provenance(ingest=record))
+        comments = (found.comments[image.path] for image in used if image.path in found.comments)
+        comment = (earlier and earlier.comment) or next(comments, "")
+        _zarr.seal(
+            build.url("new"), provenance(ingest=record) | ({"comment": comment} if comment else {})
+        )
 
-    rain = [slab.images[0] for slab in slabs if slab.variable == "precipitation"]
+    rain = (image for image in used if image.timing == "total")
     totals["split"] = any(image.end - image.start > settings.slots.step for image in rain)
-    for message in doubts_of(record | {"skipped": skipped}, totals, settings.slots):
+    doubts = sorted({image.doubt for image in used} - {""})
+    for message in doubts + doubts_of(record | {"skipped": skipped}, totals, settings.slots):
         warnings.warn(message, stacklevel=3)
 
 
 def _catalogue(files: list[str], settings: Settings, skip_bad: bool, appending: bool) -> Catalogue:
     count = min(len(files), max(16, math.ceil(len(files) / _MOST_FILES_A_TASK)))
     # Dealt out in turn, since one product's files are slower to scan than the other's.
-    tasks = [task(scan, files[first::count], Request(settings.crop)) for first in range(count)]
+    request = Request(settings.crop, settings.choices.names, settings.choices.units)
+    tasks = [task(scan, files[first::count], request) for first in range(count)]
     found = Catalogue()
     for part in run_tasks("Scanning granules", tasks):
         found.extend(part)
@@ -115,7 +137,7 @@ def _only_new(found: Catalogue, settings: Settings) -> Catalogue:
         variable: [
             image
             for image in found.of(variable)
-            if not _within(wanted(image, variable, settings), image.held)
+            if not _within(wanted(image, settings), image.held)
         ]
         for variable in found.grids
     }
@@ -125,18 +147,23 @@ def _only_new(found: Catalogue, settings: Settings) -> Catalogue:
 
 def _enter(
     ledger: Ledger, scanned: Catalogue, slabs: list[Slab], settings: Settings, skipped: dict
-) -> None:
-    """Enter the images that were read, and the files that have no more to give."""
+) -> set[str]:
+    """Enter the images that were read, and the files with no more to give; return the others."""
     unfinished = set(skipped)
     for variable in scanned.grids:
         read: set[Image] = {i for slab in slabs if slab.variable == variable for i in slab.images}
-        used = {i: wanted(i, variable, settings) for i in read if i.path not in skipped}
+        used = {
+            image: wanted(image, settings)
+            for image in read
+            if not any(each.path in skipped for each in (image, *image.base))
+        }
         ledger.add_images(variable, used.items())
         for image in scanned.of(variable):
-            slots = reach(image, variable, settings.slots)
+            slots = reach(image, settings.slots)
             if not (_within(slots, image.held) or _within(slots, used.get(image, range(0)))):
                 unfinished.add(image.path)
     ledger.add_files(mark for path, mark in scanned.stamps.items() if path not in unfinished)
+    return unfinished
 
 
 def _within(inner: range, outer: range) -> bool:

@@ -22,9 +22,10 @@ from smgrid.grids._box import parse_box
 from smgrid.grids._grid import parse_grid
 from smgrid.grids._slots import HOUR, Duration, Moment, Slots
 from smgrid.readers._choices import Choices
-from smgrid.readers._paths import Paths, expand
+from smgrid.readers._paths import Paths
 from smgrid.readers._series_registry import are_series
 from smgrid.readers._smap_quality import check_quality
+from smgrid.readers._stores import inputs_of
 
 
 def ingest(
@@ -49,9 +50,9 @@ def ingest(
 ) -> xr.Dataset:
     """Put soil moisture and rain, or either alone, in one cube, and open it.
 
-    SMAP L3 and half-hourly IMERG granules make a grid. ISMN stations and CF time series make a
-    cube on (location, time); given both, the series gives soil moisture and the stations give rain
-    and air temperature.
+    Gridded files, of a known product or any CF NetCDF or Zarr, make a grid. Stations and time
+    series make a cube on (location, time); given both, the series gives soil moisture and the
+    stations give rain and air temperature.
 
     The store appears only when it is whole, and the same call resumes after an interruption.
     Granules are read in parallel on the current Dask client: see ``smgrid.cluster.connect``.
@@ -68,7 +69,8 @@ def ingest(
     start, end
         The first and last slots to keep, as ISO dates or times in UTC. A date is taken whole.
     grid
-        EASE-Grid 2.0 at ``"36km"``, ``"9km"`` or ``"3km"``. By default, the soil moisture's own.
+        EASE-Grid 2.0 at ``"36km"``, ``"25km"``, ``"9km"``, ``"3km"`` or ``"1km"``. By default,
+        the soil moisture's own grid, or 9 km if that is in another projection or there is none.
     quality
         Which retrievals to keep: ``paper`` (the default), ``recommended`` or ``all``.
     step, offset
@@ -81,6 +83,7 @@ def ingest(
     variable, units
         A variable's name and units in the files, where the product is unknown or they are not the
         usual ones: ``variable={"soil_moisture": "vwc"}, units={"soil_moisture": "vol%"}``.
+        In a grid, any other name, such as ``ndvi``, adds an ancillary map.
     max_distance
         How far, in km, a location may look for another input's rain and air temperature.
     skip_bad
@@ -113,9 +116,9 @@ def ingest(
     else:
         check_target(store, overwrite)
 
-    files = expand(paths)
+    files = inputs_of(paths)
     if earlier or not are_series(files):
-        choices.refuse_for_granules()
+        settings = replace(settings, choices=earlier.with_own(choices) if earlier else choices)
         ingest_granules(
             files, store, settings, skip_bad=skip_bad, overwrite=overwrite, earlier=earlier
         )

@@ -7,19 +7,28 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import zarr
 
-from smgrid.grids._box import Box
 from smgrid.readers._image import Image
 from smgrid.readers._load import SAME_PASS_SECONDS
 
 GROUP = "smgrid_ledger"
-_COLUMNS = ("start", "end", "first_slot", "end_slot", "rank", *Box._fields)
-_START, _END, _FIRST_SLOT, _END_SLOT, _RANK, _WEST, _SOUTH, _EAST, _NORTH = range(len(_COLUMNS))
+_COLUMNS = ("start", "end", "first_slot", "end_slot", "rank", "left", "top", "right", "bottom")
+_START, _END, _FIRST_SLOT, _END_SLOT, _RANK, _LEFT, _TOP, _RIGHT, _BOTTOM = range(len(_COLUMNS))
+
+
+@dataclass(frozen=True, eq=False)
+class RunningTotal:
+    """A map on the rain's own lattice, from this row and column."""
+
+    row: int
+    column: int
+    values: np.ndarray
 
 
 @dataclass
 class Ledger:
     files: set[int] = field(default_factory=set)  # digests of those with nothing more to give
     images: dict[str, np.ndarray] = field(default_factory=dict)  # by variable, in order of start
+    running: dict[int, RunningTotal] = field(default_factory=dict)  # by stamp: see _carry.py
 
     @classmethod
     def load(cls, url: str) -> "Ledger":
@@ -29,12 +38,27 @@ class Ledger:
             for name, array in group.arrays()
             if name.endswith("_images")
         }
-        return cls(set(np.asarray(dict(group.arrays())["files"][:]).tolist()), tables)
+        running = {
+            int(name.removeprefix("running_")): RunningTotal(
+                *np.asarray(array.attrs["corner"]).tolist(), values=np.asarray(array[:])
+            )
+            for name, array in group.arrays()
+            if name.startswith("running_") and "corner" in array.attrs
+        }
+        return cls(set(np.asarray(dict(group.arrays())["files"][:]).tolist()), tables, running)
 
     def save(self, url: str) -> None:
         group = zarr.open_group(url, path=GROUP, mode="a", use_consolidated=False)
         files = np.array(sorted(self.files), np.uint64)
         group.create_array("files", data=files, dimension_names=["file"], overwrite=True)
+        for stamp, total in self.running.items():
+            group.create_array(
+                f"running_{stamp}",
+                data=total.values,
+                dimension_names=[f"row_{stamp}", f"column_{stamp}"],
+                attributes={"corner": [total.row, total.column]},
+                overwrite=True,
+            )
         for variable, table in self.images.items():
             group.create_array(
                 f"{variable}_images",
@@ -50,20 +74,24 @@ class Ledger:
     def add_files(self, stamps: Iterable[str]) -> None:
         self.files |= set(map(_digest, stamps))
 
+    def edges(self, variable: str) -> tuple[set[float], set[float]]:
+        """The starts and the ends of the images that are in."""
+        table = self.images.get(variable, np.empty((0, len(_COLUMNS))))
+        return set(table[:, _START].tolist()), set(table[:, _END].tolist())
+
     def add_images(self, variable: str, used: Iterable[tuple[Image, range]]) -> None:
-        boxes: dict = {}
         rows = [
-            (image.start, image.end, slots.start, slots.stop, _rank(image), *_box(image, boxes))
+            (image.start, image.end, slots.start, slots.stop, _rank(image), *_window(image))
             for image, slots in used
         ]
         earlier = self.images.get(variable, np.empty((0, len(_COLUMNS))))
         table = np.vstack([earlier, np.reshape(rows, (-1, len(_COLUMNS)))])
         self.images[variable] = np.unique(table, axis=0)
 
-    def mark(self, variable: str, images: list[Image], totals: bool) -> tuple[list[Image], int]:
+    def mark(self, variable: str, images: list[Image]) -> tuple[list[Image], int]:
         """The images, each with the slots that hold it already; and how many are better copies.
 
-        ``totals`` over intervals match if they overlap, and overpasses if their times agree.
+        Intervals match if they overlap, and overpasses if their times agree.
         """
         table = self.images.get(variable)
         if table is None or not table.size:
@@ -71,18 +99,17 @@ class Ledger:
         starts = np.ascontiguousarray(table[:, _START])
         reach = (table[:, _END] - starts).max() + SAME_PASS_SECONDS
         marked, better = [], 0
-        boxes: dict = {}
         for image in images:
             low, high = np.searchsorted(starts, [image.start - reach, image.end + reach])
-            near, box = table[low:high], _box(image, boxes)
-            if totals:
+            near, (left, top, right, bottom) = table[low:high], _window(image)
+            if image.timing != "retrieval" and image.start < image.end:
                 same = (near[:, _START] < image.end) & (near[:, _END] > image.start)
             else:
                 lags = np.abs(near[:, [_START, _END]] - [image.start, image.end])
                 same = (lags < SAME_PASS_SECONDS).all(axis=1)
-            width = np.minimum(near[:, _EAST], box.east) - np.maximum(near[:, _WEST], box.west)
-            height = np.minimum(near[:, _NORTH], box.north) - np.maximum(near[:, _SOUTH], box.south)
-            if (copies := near[same & (np.minimum(width, height) > 1e-6)]).size:
+            width = np.minimum(near[:, _RIGHT], right) - np.maximum(near[:, _LEFT], left)
+            height = np.minimum(near[:, _BOTTOM], bottom) - np.maximum(near[:, _TOP], top)
+            if (copies := near[same & (np.minimum(width, height) > 0)]).size:
                 held = range(int(copies[:, _FIRST_SLOT].min()), int(copies[:, _END_SLOT].max()))
                 better += _rank(image) > copies[:, _RANK].max()
                 image = replace(image, held=held)
@@ -99,7 +126,6 @@ def _rank(image: Image) -> float:
     return sum(number / 1e5**place for place, number in enumerate(image.rank))
 
 
-def _box(image: Image, known: dict) -> Box:
-    if image.grid not in known:
-        known[image.grid] = image.grid.box
-    return known[image.grid]
+def _window(image: Image) -> tuple[int, int, int, int]:
+    rows, cols = image.grid.rows, image.grid.cols
+    return cols.start, rows.start, cols.stop, rows.stop

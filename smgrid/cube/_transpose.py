@@ -19,19 +19,18 @@ from smgrid.cube import _zarr
 from smgrid.cube._blocks import block_shape
 from smgrid.cube._build import Build
 from smgrid.cube._earlier import Earlier
-from smgrid.cube._gather import gather_rain, gather_retrievals
+from smgrid.cube._gather import GATHER
 from smgrid.cube._ledger import GROUP
 from smgrid.cube._plan import COVERAGES, Layout, Settings, Slab
 from smgrid.cube._tile import EarlierTile, set_partial_aside
 from smgrid.grids._coordinates import GRID_MAPPING, coordinates
 from smgrid.readers._image import GranuleError
-from smgrid.readers._load import refuse
-from smgrid.readers._variables import VARIABLES
+from smgrid.readers._load import Loader, refuse
+from smgrid.readers._variables import attributes_of
 
 _TILE_VALUES = 50_000_000  # 200 MB of float32
 _PARTIAL_SLOTS = 16
 _SCRATCH_CODEC = BloscCodec(cname="lz4", clevel=1, shuffle="noshuffle")
-_GATHER = {"soil_moisture": gather_retrievals, "precipitation": gather_rain}
 
 
 @dataclass(frozen=True)
@@ -42,6 +41,7 @@ class _Job:
     scratch: dict[str, zarr.Array]
     earlier_url: str | None
     earlier_numbers: range
+    earlier_variables: tuple[str, ...]
 
 
 def fill_cube(
@@ -62,7 +62,7 @@ def fill_cube(
         _zarr.create(_template(layout, settings, sizes, blocks), build.url("new"), blocks)
         _create_partial_totals(build, layout, tile)
     group = zarr.open_group(build.url("scratch/maps"), mode="r+")
-    held = (earlier.url, earlier.numbers) if earlier else (None, range(0))
+    held = (earlier.url, earlier.numbers, (*earlier.contents,)) if earlier else (None, range(0), ())
     job = _Job(build, layout, settings, dict(group.arrays()), *held)
 
     units = {f"{slab.variable}-{slab.numbers.start}": slab for slab in slabs}
@@ -90,8 +90,8 @@ def _tile_shape(sizes: dict[str, int], blocks: dict[str, int]) -> tuple[int, int
 
 
 def _dtypes(layout: Layout) -> dict[str, type]:
-    names = [name for series in layout.series.values() for name in series]
-    names += ["porosity"] if "soil_moisture" in names else []
+    names = [n for v, c in layout.contents.items() for n in (c.basis, v, *c.extras) if n]
+    names += layout.maps
     return {name: np.uint16 if name == "retrieval_count" else np.float32 for name in names}
 
 
@@ -99,8 +99,8 @@ def _create_scratch(build: Build, layout: Layout, tile: tuple[int, int]) -> None
     group = zarr.open_group(build.url("scratch/maps"), mode="w")
     for name, dtype in _dtypes(layout).items():
         steps, slab = len(layout.numbers), layout.slab_slots
-        if name == "porosity":  # one map from each slab
-            steps, slab = math.ceil(steps / slab), 1
+        if name in layout.maps:  # one from each slab, if it comes with the retrievals
+            steps, slab = 1 if name in layout.contents else math.ceil(steps / slab), 1
         group.create_array(
             name,
             shape=(steps, *layout.grid.shape),
@@ -113,7 +113,7 @@ def _create_scratch(build: Build, layout: Layout, tile: tuple[int, int]) -> None
 
 def _create_partial_totals(build: Build, layout: Layout, tile: tuple[int, int]) -> None:
     group = zarr.open_group(build.url("new"), path=GROUP, mode="w")
-    for name in COVERAGES.keys() & layout.series.keys():
+    for name in COVERAGES.keys() & layout.contents.keys():
         group.create_array(
             f"{name}_partial",
             shape=(len(layout.numbers), *layout.grid.shape),
@@ -130,21 +130,23 @@ def _template(
 ) -> xr.Dataset:
     variables = {}
     for name, dtype in _dtypes(layout).items():
-        dims = ("y", "x") if name == "porosity" else ("y", "x", "time")
+        dims = ("y", "x") if name in layout.maps else ("y", "x", "time")
         empty = dask.array.empty([sizes[dim] for dim in dims], dtype=dtype, chunks=-1)
-        variables[name] = (dims, empty, VARIABLES[name] | {"grid_mapping": GRID_MAPPING})
+        units = layout.contents[name].units if name in layout.contents else ""
+        variables[name] = (dims, empty, attributes_of(name, units) | {"grid_mapping": GRID_MAPPING})
     time = ("time", settings.slots.times(layout.numbers), {"standard_name": "time", "axis": "T"})
     return xr.Dataset(variables, coordinates(layout.grid) | {"time": time})
 
 
 def _write_slab(job: _Job, unit: str, slab: Slab, skip_bad: bool) -> None:
     bad: list[GranuleError] = []
-    gather = _GATHER[slab.variable]
-    arrays, tallies = gather(slab, job.layout, job.settings, bad.append if skip_bad else refuse)
+    gather = GATHER[job.layout.contents[slab.variable].timing]
+    with Loader(slab.window, bad.append if skip_bad else refuse) as loader:
+        arrays, tallies = gather(slab, job.layout, job.settings, loader)
     job.build.check_live()
     first = slab.numbers.start - job.layout.numbers.start
     for name, maps in arrays.items():
-        start = first // job.layout.slab_slots if name == "porosity" else first
+        start = first // job.layout.slab_slots if name in job.layout.maps else first
         job.scratch[name][start : start + len(maps)] = maps
     job.build.finish(unit, tallies | {"skipped": {error.path: error.reason for error in bad}})
 
@@ -161,14 +163,22 @@ def _write_tile(job: _Job, unit: str, where: tuple[slice, slice]) -> None:
         return np.asarray(job.scratch[name][(slice(None), *where)])
 
     tallies: dict[str, int] = {}
-    for variable, (basis, *names) in job.layout.series.items():
+    for variable, content in job.layout.contents.items():
+        if not (basis := content.basis):  # an ancillary map: what the cube held stays
+            static = content.timing == "static"
+            values = maps(variable)[0] if static else _time_last(maps(variable))
+            if variable in job.earlier_variables:
+                before = earlier.read(variable)
+                np.copyto(values if static else values[..., slots], before, where=~np.isnan(before))
+            cube[variable][where] = values
+            continue
         weights = total = _time_last(maps(basis))
         if basis in arrays:
             own, total = earlier.read(basis), weights.copy()
             total[..., slots] += own
             if variable in COVERAGES:
                 np.minimum(total, 1, out=total)
-        for name in names:
+        for name in (variable, *content.extras):
             values = _time_last(maps(name))
             if basis in arrays:
                 earlier.merge(name, values, weights, own)
@@ -176,7 +186,7 @@ def _write_tile(job: _Job, unit: str, where: tuple[slice, slice]) -> None:
                 tallies |= set_partial_aside(url, name, where, values, total)
             cube[name][where] = values
         cube[basis][where] = total
-    if "porosity" in job.scratch:
+    if job.layout.derives_porosity:
         before = earlier.read("porosity") if "porosity" in arrays else np.nan
         cube["porosity"][where] = np.fmax(np.fmax.reduce(maps("porosity")), before)
     job.build.finish(unit, tallies)

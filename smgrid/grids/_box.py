@@ -15,6 +15,11 @@ class Box(NamedTuple):
     def __str__(self) -> str:
         return ",".join(f"{round(edge, 2):g}" for edge in self)
 
+    def grown(self, by: float) -> "Box":
+        return Box(
+            self.west - by, max(self.south - by, -90), self.east + by, min(self.north + by, 90)
+        )
+
     def holds(self, lat: float, lon: float) -> bool:
         return self.south <= lat <= self.north and self.west <= lon <= self.east
 

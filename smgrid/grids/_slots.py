@@ -56,6 +56,10 @@ class Slots:
         first = math.floor((start - self.offset) / self.step) + 1
         return range(first, math.ceil((end - self.offset) / self.step) + 1)
 
+    def stamped(self, start: float, end: float) -> range:
+        """The slots stamped from ``start`` until before ``end``."""
+        return range(*(math.ceil((each - self.offset) / self.step) for each in (start, end)))
+
     def overlap(self, number: int, start: float, end: float) -> float:
         """The seconds of the interval that lie in the step that ends at this slot."""
         stamp = self.stamp(number)

@@ -15,13 +15,13 @@ from smgrid.readers._archives import blamed
 from smgrid.readers._image import UnusableError
 from smgrid.readers._series import YEARS, Place
 
-_LIBRARY = threading.RLock()  # netCDF4 can crash when two threads use it
+LIBRARY = threading.RLock()  # netCDF4 can crash when two threads use it
 _BARE_FILL = -9999
 
 
 @contextmanager
 def opened(path: str) -> Iterator[netCDF4.Dataset]:
-    with blamed(path), _LIBRARY:
+    with blamed(path), LIBRARY:
         content = None
         if "://" in path:
             with fsspec.open(path) as remote:
@@ -75,7 +75,7 @@ class Layout:
 
     def places(self) -> list[Place | None]:
         """None for the unused rows that some files are padded with."""
-        lat, lon = (_numbers(axis, axis[...]).ravel() for axis in (self._lat, self._lon))
+        lat, lon = (unpack(axis, axis[...]).ravel() for axis in (self._lat, self._lon))
         known = (np.abs(lat) <= 90) & (lon >= -180) & (lon <= 360)
         lon = np.where(lon > 180, lon - 360, lon)
         rows = zip(self._ids(lat.size), lat.tolist(), lon.tolist(), known, strict=True)
@@ -98,13 +98,13 @@ class Layout:
         count = self._lat.size
         if self._index is not None:
             owners = self._index[:]
-            if ((owners >= count) & ~np.isnan(_numbers(self._index, owners))).any():
+            if ((owners >= count) & ~np.isnan(unpack(self._index, owners))).any():
                 raise UnusableError(f"{self._index.name} points beyond its {count} locations")
             order = np.argsort(owners, kind="stable")
             edges = np.searchsorted(owners[order], np.arange(count + 1))
             return Records(self, slice(None), [order[edges[i] : edges[i + 1]] for i in rows])
         if self._sizes is not None:
-            sizes = np.nan_to_num(_numbers(self._sizes, self._sizes[:])).astype(int)
+            sizes = np.nan_to_num(unpack(self._sizes, self._sizes[:])).astype(int)
             if sizes.size != count or (sizes < 0).any() or sizes.sum() != self.time.size:
                 raise UnusableError(
                     f"{self._sizes.name} does not add up to its {self.time.size:,} records; the "
@@ -122,7 +122,7 @@ class Layout:
         variable = self.file[name]
         dims = variable.dimensions[: variable.ndim - len(bound)]
         where = tuple(span if dim == self._dims[0] else slice(None) for dim in dims)
-        values = _numbers(variable, variable[where + bound])
+        values = unpack(variable, variable[where + bound])
         if len(dims) < len(self._dims):
             return values[None]  # one time axis for all locations
         return values if dims == self._dims else values.T
@@ -139,7 +139,7 @@ class Records:
 
     def seconds(self, name: str, units: str = "") -> list[np.ndarray]:
         variable = self._layout.file[name]
-        return self._split(_seconds(self._layout.block(name, self._span), variable, units))
+        return self._split(decode_seconds(self._layout.block(name, self._span), variable, units))
 
     def bounds(self) -> list[list[np.ndarray]] | None:
         """The start and the end of each record's interval, if the file has them."""
@@ -148,7 +148,7 @@ class Records:
         if bounds is None or bounds.shape != (*time.shape, 2):
             return None
         ends = (self._layout.block(bounds.name, self._span, end) for end in (0, 1))
-        return [self._split(_seconds(numbers, time, "")) for numbers in ends]
+        return [self._split(decode_seconds(numbers, time, "")) for numbers in ends]
 
     def _split(self, block: np.ndarray) -> list[np.ndarray]:
         shared = block.ndim == 2 and len(block) == 1
@@ -160,7 +160,7 @@ def _axis(file: netCDF4.Dataset, standard: str, short: str) -> Any:
     return next(iter(named + file.get_variables_by_attributes(standard_name=standard)), None)
 
 
-def _numbers(variable: Any, stored: np.ndarray) -> np.ndarray:
+def unpack(variable: Any, stored: np.ndarray) -> np.ndarray:
     """Unpacked, with NaN for fill: declared, NetCDF's default, or a bare -9999."""
     stored = np.asarray(stored)
     attrs = {name: variable.getncattr(name) for name in variable.ncattrs()}
@@ -178,7 +178,7 @@ def _numbers(variable: Any, stored: np.ndarray) -> np.ndarray:
     return np.where(missing, np.nan, stored.astype(float) * scale + shift)
 
 
-def _seconds(numbers: np.ndarray, variable: Any, units: str) -> np.ndarray:
+def decode_seconds(numbers: np.ndarray, variable: Any, units: str) -> np.ndarray:
     """Since 1970, to the millisecond."""
     units, calendar = text(variable, "units") or units, text(variable, "calendar") or "standard"
     unit, _, epoch = units.partition(" since ")

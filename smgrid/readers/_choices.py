@@ -38,13 +38,6 @@ class Choices:
                 raise SmgridError(f"The units of {name} can be {EXAMPLES[name]}; not {text!r}.")
         return choices
 
-    def refuse_for_granules(self) -> None:
-        if self.sources or self.names or self.units:
-            raise SmgridError(
-                "--source, --variable and --units are for stations and time series. SMAP L3 and "
-                "IMERG granules need none of them."
-            )
-
 
 def _texts(option: str, given: Mapping[str, Location] | None) -> dict[str, str]:
     if not isinstance(given, Mapping | None):
@@ -110,12 +103,12 @@ def _flags(offers: list[Offer]) -> str:
     flags = []
     for offer in offers:
         others = (path for other in offers if other is not offer for path in other.places)
-        source = _folder_of(list(offer.places), others) or offer.product
+        source = folder_of(list(offer.places), others) or offer.product
         flags.append(flag("source", offer.variable, source))
     return " | ".join(flags)
 
 
-def _folder_of(files: list[str], others: Iterable[str]) -> str | None:
+def folder_of(files: list[str], others: Iterable[str]) -> str | None:
     """A path that holds these files and none of the others."""
     if any(map(is_remote, files)):
         return files[0] if len(files) == 1 else None

@@ -1,5 +1,7 @@
 """What a reader is, and what it gives."""
 
+import os
+import shlex
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import KW_ONLY, dataclass, field
@@ -16,6 +18,7 @@ from smgrid.readers._variables import RETRIEVAL_INPUTS
 Crop = Callable[[Grid], Grid]
 UNKNOWN = "not in a format that smgrid reads"
 CLASSES = "class"  # the units of a map that is regridded by majority
+CARRIED = "carried"  # the reader of a running total that a cube has kept for its next append
 
 # How a map goes into slots:
 #   retrieval  each cell to the slot nearest its own time, where those of a slot are averaged
@@ -83,6 +86,17 @@ class Image:
         return self.product or self.reader
 
 
+def rivalry(first: Image, second: Image, what: str) -> SmgridError:
+    """Two files of what seemed one product are at odds."""
+    paths = [first.path, second.path]
+    folders = [os.path.dirname(path.rstrip("/")) for path in paths]
+    outer, inner = sorted(f"{folder}/" for folder in folders)
+    sources = paths if inner.startswith(outer) else folders
+    flags = " | ".join(f"--source {shlex.quote(f'{first.variable}={each}')}" for each in sources)
+    remedy = "Mend the file." if first.path == second.path else f"Add one of: {flags}"
+    return SmgridError(f"{paths[0]} and {paths[1]} give {first.variable} {what}. {remedy}")
+
+
 @dataclass
 class Retrievals:
     """One image of soil moisture. Arrays span the window that was read."""
@@ -123,4 +137,5 @@ class Reader:
     open: Callable[[str], AbstractContextManager[Any]] = nullcontext
     variable: str = ""  # what a file gives even if it has no image in the crop
     named: bool = False  # whether it heeds the request's names and units
+    porosity: bool = True  # whether its retrievals may come with one
     extras: tuple[str, ...] = RETRIEVAL_INPUTS  # what --retrieval-inputs keeps

@@ -36,6 +36,16 @@ def _product(file: h5py.File, path: str) -> re.Match[str] | None:
     return None
 
 
+def _version(product: re.Match[str]) -> tuple[str, tuple[int, ...]]:
+    (run, run_name), number, letter = _RUNS[product[2]], int(product[3]), product[4]
+    return f"V{number:02}{letter}{run_name}", (run, number, ord(letter or " "))
+
+
+def version_of(words: str) -> tuple[str, tuple[int, ...]]:
+    """The version and rank of the granule that is named among ``words``."""
+    return _version(product) if (product := _PRODUCT.search(words)) else ("", ())
+
+
 def _detect(file: h5py.File) -> bool:
     """Daily IMERG, and any other rain that has these names, is left to the reader of CF grids."""
     rain_path = _rain_path(file)
@@ -63,10 +73,8 @@ def _scan(file: h5py.File, path: str, request: Request) -> tuple[Grid, list[Imag
     lats, lons, stamps = numbers(lat), numbers(lon), numbers(time).ravel()
     grid, north_first = _locate(lats.tobytes(), lons.tobytes())
     lon_first = _is_lon_first(rain, stamps.size, grid)
-    run, run_name = _RUNS[product[2] if product else None]
-    number = int(product[3]) if product else (6 if rain_path.endswith("Cal") else 7)
-    letter = product[4] if product else ""
-    version, rank = f"V{number:02}{letter}{run_name}", (run, number, ord(letter or " "))
+    number = 6 if rain_path.endswith("Cal") else 7
+    version, rank = _version(product) if product else (f"V{number:02}", (2, number, ord(" ")))
 
     unit, epoch = _time_units(text(time, "units") or text(time, "Units"))
     starts = [round(epoch + unit * stamp) for stamp in stamps.tolist()]

@@ -2,16 +2,22 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack
+from typing import Any
 
 import numpy as np
 
+from smgrid._errors import SmgridError
 from smgrid.grids._grid import Grid
+from smgrid.grids._slots import show
+from smgrid.readers._archives import blamed
 from smgrid.readers._hdf5 import opened
-from smgrid.readers._image import GranuleError, Image, Retrievals
-from smgrid.readers._registry import READERS
+from smgrid.readers._image import CARRIED, GranuleError, Image, Retrievals, rivalry
 
 # Releases differ by far less than this in a cell's time, and orbits by far more.
 SAME_PASS_SECONDS = 600
+_ROUNDING_MM = 0.05  # by which a packed running total can seem to fall
+_OPEN_FILES = 2  # a running total and the one before it
 
 OnBad = Callable[[GranuleError], None]
 
@@ -20,71 +26,120 @@ def refuse(error: GranuleError) -> None:
     raise error
 
 
-def rain_images(
-    images: Iterable[Image], window: Grid, on_bad: OnBad
-) -> Iterator[tuple[Image, np.ndarray]]:
-    """The mm that fell in each interval, in time order. The best copy with a value gives it."""
-    copies = defaultdict(list)
-    for image in _best_first(images):
-        copies[image.start].append(image)
-    for start in sorted(copies):
-        depth = None
-        for _, part, values in _loaded(copies[start], window, on_bad):
-            values = _padded(values, part, window, np.nan)
-            depth = values if depth is None else np.where(np.isnan(depth), values, depth)
-            if len(copies[start]) > 1 and not np.isnan(depth).any():
+class Loader(ExitStack):
+    """Keeps the last files open, since one may hold thousands of maps."""
+
+    def __init__(self, window: Grid, on_bad: OnBad) -> None:
+        super().__init__()
+        self._window, self._on_bad = window, on_bad
+        self._files: dict[str, tuple[ExitStack, Any]] = {}
+        self.callback(self._keep_open, 0)
+
+    def maps(self, images: Iterable[Image]) -> Iterator[tuple[Image, np.ndarray]]:
+        """One map for each start, in time order. The best copy with a value gives it."""
+        copies = defaultdict(list)
+        for image in _best_first(images):
+            copies[image.start].append(image)
+        for start in sorted(copies):
+            first = copies[start][0]
+            base = self._joined(_best_first(first.base)) if first.base else None
+            values = self._joined(copies[start])
+            if values is not None and not first.base:
+                yield first, values
+            elif values is not None and base is not None:
+                yield first, _fallen_since(first, values - base)
+
+    def retrievals(
+        self, images: Iterable[Image], *, quality: str, extras: bool
+    ) -> Iterator[tuple[Image, Retrievals]]:
+        """Each image, with no time in the cells that a better copy of the same pass has given."""
+        # By stamp, as a daily product can rest two days on one pass.
+        given: dict[float | None, list] = defaultdict(list)
+        for image, part, found in self._loaded(_best_first(images), quality, extras):
+            seconds = self._padded(found.seconds, part, np.nan)
+            fields = {name: self._padded(a, part, np.nan) for name, a in found.fields.items()}
+            failed = {rule: self._padded(a, part, False) for rule, a in found.failed.items()}
+            whole = Retrievals(seconds, fields, failed)
+            for other, times, values in given[image.stamp]:
+                if max(other.start, image.start) - min(other.end, image.end) < SAME_PASS_SECONDS:
+                    again = np.abs(seconds - times) < SAME_PASS_SECONDS
+                    if values is not None:
+                        _check_agreement(other, image, values[again], whole.values[again])
+                    seconds[again] = np.nan
+            given[image.stamp].append((image, seconds, None if image.rank else whole.values))
+            yield image, whole
+
+    def _joined(self, copies: list[Image]) -> np.ndarray | None:
+        joined, first = None, copies[0]
+        for image, part, values in self._loaded(copies):
+            values = self._padded(values, part, np.nan)
+            if joined is not None:
+                _check_agreement(first, image, joined, values)
+            joined = values if joined is None else np.where(np.isnan(joined), values, joined)
+            if len(copies) > 1 and first.rank and not np.isnan(joined).any():
                 break
-        if depth is not None:
-            yield copies[start][0], depth
+        return joined
 
+    def _loaded(self, images: list[Image], *options: object) -> Iterator[tuple]:
+        for image in images:
+            if not (part := self._window & image.grid).size:
+                continue
+            try:
+                values = self._load(image, part, options)
+            except GranuleError as error:
+                self._on_bad(error)
+            else:
+                yield image, part, values
 
-def retrieval_images(
-    images: Iterable[Image], window: Grid, on_bad: OnBad, *, quality: str, extras: bool
-) -> Iterator[tuple[Image, Retrievals]]:
-    """Each image, with no time in the cells that a better copy of the same pass has given."""
-    given: list[tuple[Image, np.ndarray]] = []
-    for image, part, found in _loaded(_best_first(images), window, on_bad, quality, extras):
-        seconds = _padded(found.seconds, part, window, np.nan)
-        for other, times in given:
-            if max(other.start, image.start) - min(other.end, image.end) < SAME_PASS_SECONDS:
-                seconds[np.abs(seconds - times) < SAME_PASS_SECONDS] = np.nan
-        given.append((image, seconds))
-        yield (
-            image,
-            Retrievals(
-                seconds,
-                {
-                    name: _padded(values, part, window, np.nan)
-                    for name, values in found.fields.items()
-                },
-                {
-                    rule: _padded(failed, part, window, False)
-                    for rule, failed in found.failed.items()
-                },
-            ),
-        )
+    def _load(self, image: Image, part: Grid, options: tuple) -> Any:
+        # Imported here, since the readers share the series' helpers, which import this file.
+        from smgrid.readers._registry import READERS
+
+        if image.reader == CARRIED:
+            return image.layer[0].values[part.within(image.grid)].copy()
+        reader = READERS[image.reader]
+        if reader.detect:
+            with opened(image.path) as file:
+                return reader.load(file, image, part, *options)
+        with blamed(image.path):
+            if image.path not in self._files:
+                self._keep_open(_OPEN_FILES - 1)
+                stack = ExitStack()
+                self._files[image.path] = stack, stack.enter_context(reader.open(image.path))
+            return reader.load(self._files[image.path][1], image, part, *options)
+
+    def _keep_open(self, count: int) -> None:
+        while len(self._files) > count:
+            self._files.pop(next(iter(self._files)))[0].close()
+
+    def _padded(self, values: np.ndarray, part: Grid, fill: float) -> np.ndarray:
+        if part == self._window:
+            return values
+        padded = np.full_like(values, fill, shape=self._window.shape)
+        padded[part.within(self._window)] = values
+        return padded
 
 
 def _best_first(images: Iterable[Image]) -> list[Image]:
     return sorted(images, key=lambda i: ([-number for number in i.rank], i.start, i.path))
 
 
-def _loaded(images: list[Image], window: Grid, on_bad: OnBad, *options: object) -> Iterator[tuple]:
-    for image in images:
-        if not (part := window & image.grid).size:
-            continue
-        try:
-            with opened(image.path) as file:
-                values = READERS[image.reader].load(file, image, part, *options)
-        except GranuleError as error:
-            on_bad(error)
-        else:
-            yield image, part, values
+def _check_agreement(first: Image, second: Image, ours: np.ndarray, theirs: np.ndarray) -> None:
+    """Copies in no known order may be tiles or duplicates, but not two opinions."""
+    if first.rank or second.rank:
+        return
+    if (np.abs(ours - theirs) > 1e-3 * (1 + np.abs(ours))).any():
+        when = "" if first.timing == "static" else f" at {show(first.stamp or first.start)} UTC"
+        raise rivalry(first, second, f"with different values for one place{when}")
 
 
-def _padded(values: np.ndarray, part: Grid, window: Grid, fill: float) -> np.ndarray:
-    if part == window:
-        return values
-    padded = np.full_like(values, fill, shape=window.shape)
-    padded[part.within(window)] = values
-    return padded
+def _fallen_since(image: Image, depth: np.ndarray) -> np.ndarray:
+    if (depth < -_ROUNDING_MM).any():
+        # Preliminary and final ERA5 are different runs, so a total can fall where they meet.
+        if any(other.rank == image.rank for other in image.base):
+            raise SmgridError(
+                f"{image.path}: its rain falls at {show(image.end)} UTC, so it is no total since "
+                "00 UTC. If it is the amount in each interval, add --units precipitation=m (or mm)."
+            )
+        depth[depth < -_ROUNDING_MM] = np.nan
+    return np.maximum(depth, 0)

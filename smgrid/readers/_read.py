@@ -1,7 +1,10 @@
 """``read``: granules as they are, in canonical names and units."""
 
+import warnings
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from functools import partial
+from functools import partial, reduce
+from operator import or_
 from typing import Any
 
 import numpy as np
@@ -11,18 +14,22 @@ from smgrid._errors import SmgridError
 from smgrid._locations import Location
 from smgrid.grids._box import Box, parse_box
 from smgrid.grids._coordinates import GRID_MAPPING, coordinates
-from smgrid.grids._grid import LATTICES, Grid, cells_in
+from smgrid.grids._grid import Grid, cells_in
 from smgrid.grids._slots import HOUR
 from smgrid.readers._choices import Choices
-from smgrid.readers._image import Image, Request
-from smgrid.readers._load import rain_images, refuse, retrieval_images
-from smgrid.readers._paths import Paths, expand
-from smgrid.readers._read_series import datetimes, read_series
+from smgrid.readers._image import Image, Request, Retrievals
+from smgrid.readers._intervals import settled
+from smgrid.readers._load import Loader, refuse
+from smgrid.readers._paths import Paths
+from smgrid.readers._read_series import MOST_VALUES, datetimes, read_series
 from smgrid.readers._registry import scan
 from smgrid.readers._series_registry import among_granules, are_series, chosen_offers
 from smgrid.readers._smap_quality import check_quality
-from smgrid.readers._variables import VARIABLES
+from smgrid.readers._sources import select
+from smgrid.readers._stores import inputs_of
+from smgrid.readers._variables import attributes_of
 
+Fields = dict[str, np.ndarray]
 _DIMS = ("y", "x", "time")
 _NEW_OVERPASS = 3 * HOUR  # a pause in one layer's times that is longer than an orbit
 
@@ -49,78 +56,121 @@ def read(
     bbox
         ``"conus"``, or west, south, east and north in degrees.
     source, variable, units
-        For stations and series, by canonical name: the input that gives the variable, its name in
-        the files, and its units there. See ``ingest``.
+        By canonical name: the input that gives the variable, its name in the files, and its units
+        there. See ``ingest``.
 
     Returns
     -------
     Variables on (y, x, time). Rain is stamped at the end of its interval. Each SMAP overpass is
-    stamped with its median time, and ``acquisition_time`` gives each cell's own.
+    stamped with its median time, and ``acquisition_time`` gives each cell's own. A map with no
+    time is on (y, x), and a projected grid has 2-D ``lat`` and ``lon``.
     Stations and series are on (location, time), with one location for each ISMN soil moisture
     sensor, and every time that the files hold.
     """
     check_quality(quality)
     box = parse_box(bbox)
-    files, choices = expand(paths), Choices.parse(source, variable, units)
+    files, choices = inputs_of(paths), Choices.parse(source, variable, units)
     if are_series(files):
         return read_series(chosen_offers(files, choices, quality, box, refuse), quality)
-    found = scan(files, Request(partial(_crop, box=box)))
+    found = scan(files, Request(partial(_crop, box=box), choices.names, choices.units))
     if found.bad:
         raise among_granules(found.bad[0])
-    choices.refuse_for_granules()
-    if len(found.grids) > 1:
+    found, _ = select(found, choices, {})
+    extents = {name: found.extent(name) for name in found.grids}
+    if len({extent.name for extent in extents.values()}) > 1:
         raise SmgridError(
-            "These files hold both soil moisture and rain, on different grids. Read each alone, "
-            "or ingest them into one cube."
+            f"These files hold {' and '.join(sorted(extents))}, on different grids. Read each "
+            "alone, or ingest them into one cube."
         )
+    found.images, _ = settled(found.images, None, {})
     if not found.images:
         where = f" in the box {box}" if box else ""
         raise SmgridError(f"{paths} holds no data{where}.")
+    for doubt in sorted({image.doubt for image in found.images} - {""}):
+        warnings.warn(doubt, stacklevel=2)
 
-    (name,) = found.grids
-    window = _crop(found.extent(name), box)
-    if name == "precipitation":
-        maps = [
-            (image.end, {name: depth}) for image, depth in rain_images(found.images, window, refuse)
-        ]
-    else:
-        maps = sorted(_overpasses(found.images, window, quality), key=lambda pair: pair[0])
-    return _dataset(maps, window)
+    window = _crop(reduce(or_, extents.values()), box)
+    if (count := len(found.images)) * window.size > MOST_VALUES:
+        raise SmgridError(
+            f"{count:,} maps of {window.size:,} cells are too many to hold in memory. Give a bbox, "
+            "or ingest them."
+        )
+    # By time, and by turn among the passes that share one.
+    maps: dict[tuple[float, int], Fields] = defaultdict(dict)
+    static: Fields = {}
+    with Loader(window, refuse) as loader:
+        for name in extents:
+            turns: Counter[float] = Counter()
+            for seconds, fields in _maps(loader, found.of(name), quality):
+                if seconds is None:
+                    static |= fields
+                else:
+                    maps[seconds, turns[seconds]] |= fields
+                    turns[seconds] += 1
+    own_units = {image.variable: image.units for image in found.images}
+    return _dataset(dict(sorted(maps.items())), static, window, own_units)
 
 
 def _crop(grid: Grid, box: Box | None) -> Grid:
-    return grid & cells_in(LATTICES[grid.name], box) if box else grid
+    if box is None:
+        return grid
+    return cells_in(grid, box) if grid.crs else grid & cells_in(grid.lattice, box)
 
 
-def _overpasses(
-    images: list[Image], window: Grid, quality: str
-) -> Iterator[tuple[float, dict[str, np.ndarray]]]:
-    """One layer can hold passes from both ends of a day; each becomes a map of its own."""
-    for _, image in retrieval_images(images, window, refuse, quality=quality, extras=True):
-        times = np.sort(image.seconds[~np.isnan(image.seconds)])
-        for group in np.split(times, np.flatnonzero(np.diff(times) > _NEW_OVERPASS) + 1):
-            if not group.size:
-                continue
-            seen = (image.seconds >= group[0]) & (image.seconds <= group[-1])
-            kept, _ = image.screen(seen)
-            fields = {
-                name: np.where(seen if name == "porosity" else kept, values, np.nan)
-                for name, values in image.fields.items()
-            }
-            fields["acquisition_time"] = np.where(seen, image.seconds, np.nan)
-            yield float(np.median(group)), fields
+def _maps(
+    loader: Loader, images: list[Image], quality: str
+) -> Iterator[tuple[float | None, Fields]]:
+    if images and images[0].timing == "retrieval":
+        for image, found in loader.retrievals(images, quality=quality, extras=True):
+            yield from _overpasses(found, image.stamp)
+        return
+    for image, values in loader.maps(images):
+        own = image.start if image.stamp is None else image.stamp
+        seconds = {"total": image.end, "static": None}.get(image.timing, own)
+        yield seconds, {image.variable: values}
 
 
-def _dataset(maps: list[tuple[float, dict[str, np.ndarray]]], window: Grid) -> xr.Dataset:
+def _overpasses(image: Retrievals, stamp: float | None) -> Iterator[tuple[float, Fields]]:
+    """A layer with no stamp can hold passes from both ends of a day; each becomes a map."""
+    times = np.sort(image.seconds[~np.isnan(image.seconds)])
+    pauses = np.flatnonzero(np.diff(times) > _NEW_OVERPASS) + 1
+    for group in np.split(times, pauses) if stamp is None else [times]:
+        if not group.size:
+            if stamp is not None:
+                yield stamp, {name: np.full_like(a, np.nan) for name, a in image.fields.items()}
+            continue
+        seen = (image.seconds >= group[0]) & (image.seconds <= group[-1])
+        kept, _ = image.screen(seen)
+        fields = {
+            name: np.where(seen if name == "porosity" else kept, values, np.nan)
+            for name, values in image.fields.items()
+        }
+        fields["acquisition_time"] = np.where(seen, image.seconds, np.nan)
+        yield float(np.median(group)) if stamp is None else stamp, fields
+
+
+def _dataset(
+    maps: dict[tuple[float, int], Fields], static: Fields, window: Grid, units: dict[str, str]
+) -> xr.Dataset:
+    # Tiles with one stamp make one map.
+    for seconds, turn in [key for key in maps if key[1]]:
+        first, later = maps[seconds, 0], maps[seconds, turn]
+        if all(np.isnan(first[name] + later[name]).all() for name in later.keys() & first.keys()):
+            for name, values in maps.pop((seconds, turn)).items():
+                first[name] = np.fmax(first.get(name, values), values)
+
+    def attrs(name: str) -> dict[str, str]:
+        return attributes_of(name, units.get(name, "")) | {"grid_mapping": GRID_MAPPING}
+
     absent = np.full(window.shape, np.nan, np.float32)
     variables: dict[str, Any] = {}
-    for name in dict.fromkeys(name for _, fields in maps for name in fields):
-        values = np.stack([fields.pop(name, absent) for _, fields in maps], axis=-1)
-        attrs = VARIABLES.get(name, {}) | {"grid_mapping": GRID_MAPPING}
+    for name in dict.fromkeys(name for fields in maps.values() for name in fields):
+        values = np.stack([fields.pop(name, absent) for fields in maps.values()], axis=-1)
         if name == "porosity":
-            variables[name] = (_DIMS[:2], np.fmax.reduce(values, axis=-1), attrs)
+            static.setdefault(name, np.fmax.reduce(values, axis=-1))
         else:
             dated = name == "acquisition_time"
-            variables[name] = (_DIMS, datetimes(values) if dated else values, attrs)
-    times = datetimes(np.array([seconds for seconds, _ in maps], float))
-    return xr.Dataset(variables, coordinates(window) | {"time": times})
+            variables[name] = (_DIMS, datetimes(values) if dated else values, attrs(name))
+    times = {"time": datetimes(np.array([seconds for seconds, _ in maps], float))}
+    variables |= {name: (_DIMS[:2], values, attrs(name)) for name, values in static.items()}
+    return xr.Dataset(variables, coordinates(window) | (times if maps else {}))

@@ -12,9 +12,8 @@ from typing import Any
 
 import fsspec
 
-from smgrid._errors import SmgridError
 from smgrid.grids._grid import Grid
-from smgrid.readers import _imerg, _smap_l3, _special
+from smgrid.readers import _cf_grid, _imerg, _smap_l3, _special
 from smgrid.readers._archives import Member, Shelf, blamed
 from smgrid.readers._hdf5 import opened, text
 from smgrid.readers._image import (
@@ -28,7 +27,9 @@ from smgrid.readers._image import (
 )
 
 # In the order in which they are tried, but that all HDF5 formats come before the others.
-READERS = {each.name: each for each in (_imerg.READER, *_special.READERS, _smap_l3.READER)}
+READERS = {
+    each.name: each for each in (_imerg.READER, *_special.READERS, _smap_l3.READER, _cf_grid.READER)
+}
 _HEAD_BYTES = 4096
 _SIMULATED = re.compile(r"Simulated by smgrid[^;\n]*")
 
@@ -67,11 +68,7 @@ class Catalogue:
         return f"{image.label} on {image.grid.name}" if image else None
 
     def extent(self, variable: str) -> Grid:
-        """The window that all the variable's files span; they must share a lattice."""
-        lattices = {grid.name: path for grid, path in self.grids[variable].items()}
-        if len(lattices) > 1:
-            examples = " and ".join(f"{name} ({path})" for name, path in lattices.items())
-            raise SmgridError(f"Two products give {variable}: {examples}. Give only one of them.")
+        """The window that all the variable's files span, once one product is chosen."""
         return reduce(or_, self.grids[variable])
 
 

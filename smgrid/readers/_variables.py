@@ -33,10 +33,25 @@ VARIABLES = {
     "roughness": _attrs("1", "soil roughness coefficient h"),
     "clay_fraction": _attrs("1", "clay fraction"),
     "incidence_angle": _attrs("degree", "incidence angle"),
+    "maximum_air_temperature": _attrs("K", "highest air temperature of the day"),
+    "minimum_air_temperature": _attrs("K", "lowest air temperature of the day"),
     "backscatter_vv": _attrs("1", "VV backscatter, linear"),
     "backscatter_vh": _attrs("1", "VH backscatter, linear"),
     "air_temperature_coverage": _attrs("1", "share of the step that has air temperature"),
 }
+
+
+def measured_as(variable: str) -> str:
+    """The variable whose units and limits this one has."""
+    extreme = variable in ("maximum_air_temperature", "minimum_air_temperature")
+    return "air_temperature" if extreme else variable
+
+
+def attributes_of(variable: str, units: str = "") -> dict[str, str]:
+    """An ancillary map keeps its own units; classes have none."""
+    own = {"units": units} if units not in ("", "class") else {}
+    return VARIABLES.get(variable) or {"long_name": variable.replace("_", " "), **own}
+
 
 # What can be true.
 LIMITS = {

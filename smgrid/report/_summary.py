@@ -66,7 +66,8 @@ def _inputs(ingest: dict) -> Lines:
 
 def _details(used: dict) -> str:
     if "versions" in used:
-        return f" ({', '.join(used['versions'])})"
+        versions = ", ".join(filter(None, used["versions"]))
+        return f" ({versions})" if versions else f": {', '.join(used.get('gives', ()))}"
     return ": " + ", ".join(f"{ours} from {name}" for ours, name in used["variables"].items())
 
 

@@ -59,7 +59,7 @@ def test_other_grids_units_and_periods_are_refused(tmp_path):
     with pytest.raises(smgrid.SmgridError, match=r"a\.nc4.*0\.1° grid"):
         smgrid.read(quarter)
     monthly = tmp_path / "3B-MO.MS.MRG.3IMERG.20200701-S000000-E235959.07.V06B.nc4"
-    with pytest.raises(smgrid.SmgridError, match="daily or monthly"):
+    with pytest.raises(smgrid.SmgridError, match="monthly"):
         smgrid.read(imerg_subset(monthly, LAT, LON, np.zeros((3, 3))))
     (path,) = imerg(tmp_path, count=1)
     with h5py.File(path, "r+") as file:
