@@ -38,6 +38,11 @@ def doubts_of(record: dict[str, Any], totals: dict[str, Any], slots: Slots) -> l
             f"Most rain is unknown (NaN), because {pieces} cover less than {MIN_COVERAGE:.0%} of "
             f"its slots. Add the missing {pieces}, or use a shorter --step."
         )
+    if totals.get("air_temperature_partial", 0) > totals.get("air_temperature_known", 0):
+        doubts.append(
+            "Most air temperature is unknown (NaN), because its times cover less than "
+            f"{MIN_COVERAGE:.0%} of its slots. A step's mean needs the hours between slots too."
+        )
     given = (used.get("variables", used.get("gives", ())) for used in record["inputs"].values())
     if any("degree_of_saturation" in variables for variables in given):
         doubts.append(

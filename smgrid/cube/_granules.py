@@ -46,7 +46,9 @@ def ingest_granules(
         files = [path for path in files if path not in known]
     found = _catalogue(files, settings, skip_bad, appending=bool(earlier))
     found, sources = select(found, choices, before.get("products", {}))
-    sources = choices.sources | sources | before.get("choices", {}).get("sources", {})
+    # A path that told two inputs of one product apart is replaced only by another path.
+    own, names = before.get("choices", {}).get("sources", {}), before.get("products", {})
+    sources = sources | own | {v: s for v, s in sources.items() if v in own and s != names.get(v)}
     settings = replace(settings, choices=replace(choices, sources=sources))
     running = [image for image in found.images if image.timing == "running"]
     kept = carried(ledger, running[0]) if running else []

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from smgrid._errors import SmgridError
 from smgrid.grids._box import Box
 from smgrid.grids._grid import EASE, Grid, cells_around, cells_in, cells_under
-from smgrid.grids._slots import Slots, show
+from smgrid.grids._slots import HOUR, Slots, show
 from smgrid.readers._choices import MOISTURE, Choices
 from smgrid.readers._image import CARRIED, Image
 from smgrid.readers._registry import READERS, Catalogue
@@ -202,9 +202,10 @@ def _in_period(images: list[Image], variable: str, settings: Settings) -> list[t
     """The images that reach a wanted slot, each with those slots."""
     pairs = [(image, slots) for image in images if (slots := wanted(image, settings))]
     if not pairs and not any(reach(image, settings.slots) for image in images):
+        first = min((image.start + image.end) / 2 for image in images)
         raise SmgridError(
-            f"No {_words(variable)} is at the time of a slot: the first is at "
-            f"{show((images[0].start + images[0].end) / 2)} UTC. Set --offset or --step to suit."
+            f"No {_words(variable)} is at the time of a slot: the first is at {show(first)} UTC. "
+            f"Add --offset {first % settings.slots.step / HOUR:g}h, or files for the slots' times."
         )
     if not pairs:
         raise SmgridError(

@@ -20,15 +20,16 @@ def area_weights(source: Grid, target: Grid) -> sparse.csr_array:
     ratio = max(target.cell_metres / source.cell_metres, 1)
     across = np.clip(math.sqrt(_POINTS / target.size) / ratio, 2, _MOST_ACROSS)
     count = math.ceil(across * ratio)
-    near = cells_under(target, source)
-    if not near.size:
-        return sparse.csr_array((target.size, source.size), dtype=np.float32)
+    # With a ring of cells more, so that a fine cell on the edge gets all its points.
+    ring = target.window(*(range(a.start - 1, a.stop + 1) for a in (target.rows, target.cols)))
+    near = cells_under(ring & target.lattice, source)
+    if not (near & target).size:
+        return sparse.csr_array((target.size, source.size))
     y, x = near.equal_area_edges()
     corners = _indices(source, _ease.lat_of(y), _ease.lon_of(x))
     share = (np.arange(count) + 0.5) / count
-    cells = np.arange(target.size).reshape(target.shape)[near.within(target)]
     parts = []
-    for index, own in enumerate(cells):
+    for index, own in enumerate(np.arange(near.size).reshape(near.shape)):
         row, col = (_between(each[index : index + 2], share) for each in corners)
         inside = (row >= 0) & (row < source.shape[0]) & (col >= 0) & (col < source.shape[1])
         out_of = row[inside].astype(np.int64) * source.shape[1] + col[inside].astype(np.int64)
@@ -36,7 +37,13 @@ def area_weights(source: Grid, target: Grid) -> sparse.csr_array:
         pairs, points = np.unique(into * source.size + out_of, return_counts=True)
         parts.append((points / count**2, *np.divmod(pairs, source.size)))
     shares, into, out_of = map(np.concatenate, zip(*parts, strict=True))
-    return sparse.csr_array((shares, (into, out_of)), (target.size, source.size))
+    if ratio > 2:  # a fine cell catches few points, so they only share out its true area
+        shares /= np.bincount(out_of, shares)[out_of] * _areas(*corners).ravel()[into]
+    numbers = np.full(ring.shape, -1)
+    numbers[1:-1, 1:-1] = np.arange(target.size).reshape(target.shape)
+    into = numbers[near.within(ring)].ravel()[into]
+    kept = into >= 0
+    return sparse.csr_array((shares[kept], (into[kept], out_of[kept])), (target.size, source.size))
 
 
 @lru_cache(maxsize=2)
@@ -65,3 +72,9 @@ def _between(corners: np.ndarray, share: np.ndarray) -> np.ndarray:
     """Points in each cell of a row, from its two lines of corners: a cell is small enough."""
     sides = corners[0][:, None] + (corners[1] - corners[0])[:, None] * share
     return sides[:-1, :, None] + (sides[1:] - sides[:-1])[:, :, None] * share
+
+
+def _areas(rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+    """Of each quadrilateral between corners: half the cross product of its diagonals."""
+    down, along = ((a[1:, 1:] - a[:-1, :-1], a[1:, :-1] - a[:-1, 1:]) for a in (rows, cols))
+    return np.abs(down[0] * along[1] - down[1] * along[0]) / 2

@@ -65,7 +65,7 @@ class Source:
             if self.path.endswith("/") or shelf.start(Member(self.path), 2) != b"PK":
                 return [""]
             inner = [member.inner for member in shelf.members(self.path)]
-        return [n for n in inner if n.lower().endswith(_SUFFIXES) and "/." not in f"/{n}"]
+        return [n for n in inner if n.lower().endswith(_SUFFIXES) and "/._" not in f"/{n}"]
 
     def part(self, name: str) -> Part:
         if name not in self._parts:

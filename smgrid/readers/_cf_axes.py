@@ -70,11 +70,7 @@ def placement_of(part: Part, array: Array, y: Array, x: Array, cell: float | Non
 @lru_cache(maxsize=8)
 def _crs(attrs: tuple) -> tuple[str, float]:
     """The system, and the metres in its unit: zero for degrees."""
-    named = dict(attrs)
-    if "crs_wkt" not in named and "spatial_ref" not in named:
-        # Named, or pyproj searches its database for a datum, which takes a good part of a second.
-        named.setdefault("prime_meridian_name", "Greenwich")
-    crs = pyproj.CRS.from_cf(named)
+    crs = pyproj.CRS.from_cf(dict(attrs))
     return crs.to_wkt(), crs.axis_info[0].unit_conversion_factor if crs.is_projected else 0.0
 
 

@@ -52,7 +52,15 @@ def select(
         if variable in {*choices.names, *choices.units} and not READERS[reader].named:
             raise SmgridError(f"{reader} takes no --variable or --units for {variable}.")
     grids = {key[0]: {g: path for path, g in files.items()} for key, files in chosen.items()}
-    return replace(found, images=images, grids=grids, offers=chosen), sources
+    # A file that only its path ruled out is not done with: a later append may point at it.
+    aside = {
+        path
+        for key, files in found.offers.items()
+        if key in chosen or _full(key) == earlier.get(key[0])
+        for path in files.keys() - chosen.get(key, {}).keys()
+    }
+    stamps = {path: mark for path, mark in found.stamps.items() if path not in aside}
+    return replace(found, images=images, grids=grids, offers=chosen, stamps=stamps), sources
 
 
 def _check_asked(found: Catalogue, choices: Choices, earlier: Mapping[str, str]) -> None:
@@ -99,6 +107,8 @@ def _from(source: str, variable: str, offers: Offers, earlier: str | None) -> Of
     }
     if not there and not (earlier and (paths or not own)):
         raise SmgridError(f"{source} is not an input with {variable}. Use one of: {_flags(own)}")
+    if not there and earlier in map(_full, own):
+        warnings.warn(f"Passed over new {variable}, as it is not in {source}.", stacklevel=5)
     return there
 
 

@@ -195,7 +195,9 @@ def test_the_full_job_makes_few_tasks_of_bounded_size():
         (2 * 2192, 43200, 9000, _smap_l3.NAME, NINE),
     ):
         starts = range(first, first + count * gap, gap)
-        found.images += [Image("", reader, (), grid, t, t + length, "", ()) for t in starts]
+        what = {"variable": "soil_moisture", "timing": "retrieval"}
+        what = what if grid == NINE else {"variable": "precipitation", "timing": "total"}
+        found.images += [Image("", reader, (), grid, t, t + length, "", (), **what) for t in starts]
     slots = Slots.parse(12, 0)
     period = slots.between("2015-04-01", "2021-03-31")
     layout, slabs = _plan.plan(found, _plan.Settings(CONUS, None, slots, period, "paper", False))
@@ -225,7 +227,7 @@ BAD = {
     "period": (lambda f: None, {"start": "2021"}, "granules run from 2020-07-01"),
     "empty": (lambda f: next(f.iterdir()).unlink(), {}, "is empty"),
     "quality": (lambda f: None, {"quality": "best"}, "no quality 'best'"),
-    "grid": (lambda f: None, {"grid": "25km"}, "no grid '25km'"),
+    "grid": (lambda f: None, {"grid": "20km"}, "no grid '20km'"),
 }
 
 
