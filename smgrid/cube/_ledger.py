@@ -38,13 +38,12 @@ class Ledger:
             for name, array in group.arrays()
             if name.endswith("_images")
         }
-        running = {
-            int(name.removeprefix("running_")): RunningTotal(
-                *np.asarray(array.attrs["corner"]).tolist(), values=np.asarray(array[:])
-            )
-            for name, array in group.arrays()
-            if name.startswith("running_") and "corner" in array.attrs
-        }
+        running = {}
+        for name, array in group.arrays():
+            if name.startswith("running_") and "corner" in array.attrs:
+                row, column = np.asarray(array.attrs["corner"]).tolist()
+                total = RunningTotal(row, column, np.asarray(array[:]))
+                running[int(name.removeprefix("running_"))] = total
         return cls(set(np.asarray(dict(group.arrays())["files"][:]).tolist()), tables, running)
 
     def save(self, url: str) -> None:

@@ -168,8 +168,8 @@ def _write_tile(job: _Job, unit: str, where: tuple[slice, slice]) -> None:
             static = content.timing == "static"
             values = maps(variable)[0] if static else _time_last(maps(variable))
             if variable in job.earlier_variables:
-                before = earlier.read(variable)
-                np.copyto(values if static else values[..., slots], before, where=~np.isnan(before))
+                held = earlier.read(variable)
+                np.copyto(values if static else values[..., slots], held, where=~np.isnan(held))
             cube[variable][where] = values
             continue
         weights = total = _time_last(maps(basis))

@@ -26,8 +26,8 @@ def to_degrees(crs: str, y: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.n
     """Latitude and longitude of each y (rows) at each x (columns)."""
     points = _pairs(y, x)
     # pyproj takes an array of one element for a scalar.
-    given = points if points[0].size > 1 else [each.tolist() for each in points]
-    lon, lat = _transformer(crs).transform(*given, direction="INVERSE")
+    xs, ys = points if points[0].size > 1 else [each.tolist() for each in points]
+    lon, lat = _transformer(crs).transform(xs, ys, direction="INVERSE")
     return np.reshape(lat, (len(y), -1)), np.reshape(lon, (len(y), -1))
 
 

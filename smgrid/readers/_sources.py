@@ -107,7 +107,7 @@ def _from(source: str, variable: str, offers: Offers, earlier: str | None) -> Of
     }
     if not there and not (earlier and (paths or not own)):
         raise SmgridError(f"{source} is not an input with {variable}. Use one of: {_flags(own)}")
-    if not there and earlier in map(_full, own):
+    if not there and any(_full(key) == earlier for key in own):
         warnings.warn(f"Passed over new {variable}, as it is not in {source}.", stacklevel=5)
     return there
 
