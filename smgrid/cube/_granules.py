@@ -118,7 +118,9 @@ def ingest_granules(
 def _catalogue(files: list[str], settings: Settings, skip_bad: bool, appending: bool) -> Catalogue:
     count = min(len(files), max(16, math.ceil(len(files) / _MOST_FILES_A_TASK)))
     # Dealt out in turn, since one product's files are slower to scan than the other's.
-    request = Request(settings.crop, settings.choices.names, settings.choices.units)
+    request = Request(
+        settings.crop, settings.choices.names, settings.choices.units, settings.quality
+    )
     tasks = [task(scan, files[first::count], request) for first in range(count)]
     found = Catalogue()
     for part in run_tasks("Scanning granules", tasks):

@@ -38,6 +38,7 @@ class Request:
     crop: Crop
     names: Mapping[str, str] = field(default_factory=dict)
     units: Mapping[str, str] = field(default_factory=dict)
+    quality: str = "paper"
 
 
 class GranuleError(SmgridError):

@@ -92,12 +92,12 @@ def _scan(local: str, path: str, request: Request) -> tuple[Grid | None, list[Im
                 own_units = CLASSES
             units, change = units_of(variable, request.units, own_units)
             flags = ""
-            if known and getattr(request, "quality", "paper") in _WORST_KEPT:
+            if known and request.quality in _WORST_KEPT:
                 flags = re.sub(known.pattern, known.flags, name)
                 if flags not in shapes:
                     raise UnusableError(f"it lacks {flags}; request that too, or use quality 'all'")
             placement = _placement(structure, shapes[name])
-            screen = (flags, _WORST_KEPT.get(getattr(request, "quality", "paper")))
+            screen = (flags, _WORST_KEPT.get(request.quality))
             layer = (placement, name, _packing(product, name, own), screen, change)
             where = (path, NAME, layer, placement.grid, start, end, collection, rank)
             images.append(

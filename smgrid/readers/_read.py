@@ -20,6 +20,7 @@ from smgrid.readers._choices import Choices
 from smgrid.readers._image import Image, Request, Retrievals
 from smgrid.readers._intervals import settled
 from smgrid.readers._load import Loader, refuse
+from smgrid.readers._parflow import read_unplaced
 from smgrid.readers._paths import Paths
 from smgrid.readers._read_series import MOST_VALUES, datetimes, read_series
 from smgrid.readers._registry import scan
@@ -72,7 +73,9 @@ def read(
     files, choices = inputs_of(paths), Choices.parse(source, variable, units)
     if are_series(files):
         return read_series(chosen_offers(files, choices, quality, box, refuse), quality)
-    found = scan(files, Request(partial(_crop, box=box), choices.names, choices.units))
+    if (bare := read_unplaced(files, choices.names, choices.units, box)) is not None:
+        return bare
+    found = scan(files, Request(partial(_crop, box=box), choices.names, choices.units, quality))
     if found.bad:
         raise among_granules(found.bad[0])
     found, _ = select(found, choices, {})

@@ -8,21 +8,16 @@ import numpy as np
 from smgrid.grids import _ease
 from smgrid.grids._grid import EASE, Grid
 from smgrid.readers._chunks import window_of
-from smgrid.readers._hdf5 import dataset, has, text, unpacked
+from smgrid.readers._hdf5 import dataset, has, text
 from smgrid.readers._image import Image, Reader, Request, Retrievals, UnusableError
-from smgrid.readers._smap_quality import RULES
-from smgrid.readers._variables import UNIT_SPELLINGS
+from smgrid.readers._smap_fields import Fields, check_moisture, radiometer_retrievals, time_span
 
 NAME = "SMAP L3"
 _GROUP = "Soil_Moisture_Retrieval_Data"
 # The earliest releases have the morning pass alone, in a group with no suffix.
 _PASSES = ((f"{_GROUP}_AM", ""), (f"{_GROUP}_PM", "_pm"), (_GROUP, ""))
 _LATTICES = (EASE["9km"], EASE["36km"])
-# 2000-01-01 12:00 UTC. Subsets declare 11:58:55.816, which would put every time 64 s early.
-_EPOCH = 946_728_000
-_MISSION = (1_420_070_400, 2_524_608_000)  # 2015 to 2050
 _RELEASE = re.compile(r"SMAP_L3_SM_P(_E)?_\d{8}_([A-Z](\d{5}))_(\d{3})")
-_PARTICLE_DENSITY = 2.65
 # The inputs of the single-channel V algorithm. The names with no suffix are the dual-channel's.
 _EXTRAS = {
     "brightness_temperature": "tb_v_corrected",
@@ -42,11 +37,9 @@ def _passes(file: h5py.File) -> list[tuple[str, str]]:
 def _scan(file: h5py.File, path: str, request: Request) -> tuple[Grid | None, list[Image]]:
     passes = _passes(file)
     for group, end in passes:
-        moisture = unpacked(file, f"{group}/soil_moisture{end}")
-        if moisture.rank != 2:
-            raise UnusableError("a SMAP swath (L2) file; smgrid reads the daily L3 product")
-        if (units := text(moisture, "units").lower()) and units not in UNIT_SPELLINGS["m3 m-3"]:
-            raise UnusableError(f"soil_moisture is in {units!r}, where SMAP has 'cm**3/cm**3'")
+        check_moisture(file, moisture := f"{group}/soil_moisture{end}")
+        if dataset(file, moisture).rank != 2:
+            raise UnusableError("its soil moisture is neither a map nor a list of cells")
         if f"{group}/tb_time_seconds{end}" not in file:
             raise UnusableError(f"the subset lacks tb_time_seconds{end}; request that too")
     release = _RELEASE.search(path.rpartition("/")[2]) or _RELEASE.search(text(file.id, "history"))
@@ -59,11 +52,8 @@ def _scan(file: h5py.File, path: str, request: Request) -> tuple[Grid | None, li
     images = []
     for group, end in passes:
         seconds = window_of(dataset(file, f"{group}/tb_time_seconds{end}"), *window.within(grid))
-        if (seconds := seconds[seconds > 0]).size:
-            first, last = float(seconds.min()) + _EPOCH, float(seconds.max()) + _EPOCH
-            if not _MISSION[0] < first <= last < _MISSION[1]:
-                raise UnusableError(f"tb_time_seconds{end} is not in seconds since 2000")
-            where = (path, NAME, (group, end), grid, first, last, version, rank)
+        if span := time_span(seconds, f"tb_time_seconds{end}"):
+            where = (path, NAME, (group, end), grid, *span, version, rank)
             images.append(Image(*where, variable="soil_moisture", timing="retrieval"))
     return grid, images
 
@@ -121,39 +111,11 @@ def _window(
 
 def _load(file: h5py.File, image: Image, window: Grid, quality: str, extras: bool) -> Retrievals:
     group, end = image.layer
-    fields, where = file[group], window.within(image.grid)
-
-    def stored(name: str) -> np.ndarray:
-        return window_of(dataset(file, f"{group}/{name}{end}"), *where)
-
-    def floats(name: str) -> np.ndarray:
-        values = stored(name).astype(np.float32, copy=False)
-        values[values <= -9998] = np.nan  # valid_max is no limit: real retrievals exceed it
-        return values
-
-    values = {"soil_moisture": floats("soil_moisture")}
-    if (odd := (values["soil_moisture"] > 1) | (values["soil_moisture"] < 0)).any():
-        raise UnusableError(
-            f"soil_moisture holds {values['soil_moisture'][odd].max():g}, which cannot be "
-            "m3 m-3; it may be in percent"
-        )
-    if f"bulk_density{end}" in fields:
-        density = floats("bulk_density")
-        possible = (density > 0) & (density < _PARTICLE_DENSITY)
-        values["porosity"] = np.where(possible, 1 - density / _PARTICLE_DENSITY, np.nan)
-    if extras:
-        values |= {ours: floats(name) for ours, name in _EXTRAS.items() if name + end in fields}
-
-    seconds = stored("tb_time_seconds")
-    image_read = Retrievals(np.where(seconds > 0, seconds + np.float64(_EPOCH), np.nan), values)
-    for rule, name, failed in RULES[quality]:
-        if name + end not in fields:
-            raise UnusableError(
-                f"the subset lacks {name}{end}, which quality {quality!r} needs; request it too, "
-                "or choose another quality"
-            )
-        image_read.failed[rule] = failed(stored(name))
-    return image_read
+    where = window.within(image.grid)
+    fields = Fields(
+        file[group], end, lambda name: window_of(dataset(file, f"{group}/{name}"), *where)
+    )
+    return radiometer_retrievals(fields, quality, _EXTRAS if extras else {})
 
 
 READER = Reader(
