@@ -12,7 +12,7 @@ _MOST_PIXELS = 4096  # so that a short record still makes several tasks
 
 def block_shape(sizes: Mapping[Any, int], dims: tuple[str, ...]) -> dict[str, int]:
     """The block for a cube of these sizes: on a grid, a square whose side is a power of two."""
-    pixels = max(1, min(_CHUNK_VALUES // sizes["time"], _MOST_PIXELS))
+    pixels = max(1, min(_CHUNK_VALUES // sizes.get("time", 1), _MOST_PIXELS))
     side = 2 ** int(math.log2(pixels) / max(len(dims), 1))
     return {dim: min(side, sizes[dim]) for dim in dims}
 

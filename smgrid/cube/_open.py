@@ -44,7 +44,7 @@ def open_cube(store: Location) -> xr.Dataset:
             f"{store} is damaged, or is not a Zarr or NetCDF cube: {cause}."
         ) from error
     cube.encoding["source"] = url
-    check_cube(cube)
+    check_cube(cube, or_timeless=True)
 
     cube = cube.set_coords([name for name in ("lat", "lon") if name in cube])
     for coordinate in cube.coords.values():
@@ -82,7 +82,7 @@ def _blocks(cube: xr.Dataset) -> dict:
     dims = pixel_dims(cube)
     for array in cube.data_vars.values():
         stored = array.encoding.get("preferred_chunks", {})
-        if "chunks" in array.encoding and stored.get("time", 0) >= cube.sizes["time"]:
+        if "chunks" in array.encoding and stored.get("time", 0) >= cube.sizes.get("time", 0):
             return {dim: stored.get(dim, -1) for dim in dims}
     return block_shape(cube.sizes, dims)
 

@@ -13,6 +13,7 @@ from smgrid.readers._variables import UNIT_SPELLINGS, VARIABLES
 FORMAT_VERSION = 1
 FORMAT_KEY = "smgrid_format_version"
 UNFINISHED_KEY = "smgrid_unfinished"
+RAIN_IN_FILL = "smgrid_rain_in_fill"  # on a variable, so that it goes where the values go
 
 # The limits of what can be true, and the usual reason for a value beyond them.
 _RANGES = {
@@ -64,19 +65,28 @@ def source_of(cube: xr.Dataset) -> str:
 
 def pixel_dims(cube: xr.Dataset) -> tuple[str, ...]:
     """The dimensions that a series' place is given by: y and x, location, or the user's own."""
-    series = [variable for variable in cube.data_vars.values() if "time" in variable.dims]
+    if is_timeless(cube):
+        series = [cube["status"]]
+    else:
+        series = [variable for variable in cube.data_vars.values() if "time" in variable.dims]
     dims = [str(dim) for dim in max(series, key=lambda v: v.ndim).dims if dim != "time"]
     return ("y", "x") if set(dims) == {"y", "x"} else tuple(dims)
 
 
-def check_cube(cube: xr.Dataset) -> None:
+def is_timeless(dataset: xr.Dataset) -> bool:
+    """Whether it holds a method's parameters alone, which are stored as a cube is."""
+    return "time" not in dataset.dims and "status" in dataset and FORMAT_KEY in dataset.attrs
+
+
+def check_cube(cube: xr.Dataset, or_timeless: bool = False) -> None:
     """Raise unless ``cube`` follows the schema, as far as can be told without reading its data."""
     if not isinstance(cube, xr.Dataset):
         kind = type(cube).__name__
         raise SmgridError(f"Expected an xarray.Dataset, not {kind}; open_cube(path) gives one.")
     source = source_of(cube)
     check_version(cube.attrs, source)
-    _check_time(cube, source)
+    if not (or_timeless and is_timeless(cube)):
+        _check_time(cube, source)
     for name in _RANGES.keys() & cube.data_vars.keys():
         units, expected = cube[name].attrs.get("units"), VARIABLES[name]["units"]
         if units is not None and str(units).strip().lower() not in UNIT_SPELLINGS[expected]:

@@ -35,15 +35,18 @@ def write(dataset: xr.Dataset, store: Location, *, overwrite: bool = False) -> N
     overwrite
         Replace an existing cube, once the new one is whole.
     """
-    check_cube(dataset)
+    check_cube(dataset, or_timeless=True)
     check_target(store, overwrite)
     dims = pixel_dims(dataset)
     blocks = _blocks(dataset, dims)
-    dataset = dataset.transpose(*dims, ..., "time")
+    dataset = dataset.transpose(*dims, ..., "time", missing_dims="ignore")
     variables = {
         str(name): array.variable.chunk({dim: blocks.get(str(dim), -1) for dim in array.dims})
         for name, array in dataset.data_vars.items()
-        if array.ndim and set(dims) <= set(array.dims) and array.dtype.kind in "fiu"
+        if array.ndim
+        and (dims or "time" in array.dims)
+        and set(dims) <= set(array.dims)
+        and array.dtype.kind in "fiu"
     }
     # The rest is small or needs xarray's encoding, and is written with the metadata.
     template = dataset.drop_vars(variables).compute().assign(variables)[list(dataset.data_vars)]
@@ -66,9 +69,10 @@ def _blocks(dataset: xr.Dataset, dims: tuple[str, ...]) -> dict[str, int]:
     """The dataset's own blocks if they suit a store, which saves a rechunk."""
     for array in dataset.data_vars.values():
         chunks = array.chunksizes
-        if len(chunks.get("time", ())) == 1 and all(dim in chunks for dim in dims):
+        whole = "time" not in dataset.dims or len(chunks.get("time", ())) == 1
+        if whole and all(dim in chunks for dim in dims):
             own = {dim: max(chunks[dim]) for dim in dims}
-            if np.prod(list(own.values())) * dataset.sizes["time"] <= _LARGEST_CHUNK:
+            if np.prod(list(own.values())) * dataset.sizes.get("time", 1) <= _LARGEST_CHUNK:
                 return own
     return block_shape(dataset.sizes, dims)
 

@@ -3,8 +3,9 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from functools import partial
-from pathlib import PurePosixPath
+from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +28,8 @@ _CODES = {
 _FILE_NAME = re.compile(
     r"_(?P<code>[a-z]+)_(?P<top>-?\d+\.\d+)_(?P<bottom>-?\d+\.\d+)_(?:(?P<sensor>.*)_\d{8}_\d{8})?"
 )
+_STATIC = "_static_variables.csv"
+_CLIMATE = re.compile(rb"climate classification;[^;]*;[^;]*;[^;]*;([A-E][A-Za-z]{0,2});")
 _SENSORS_A_PART = 32
 
 
@@ -68,18 +71,39 @@ def _files(paths: list[str], choices: Choices, on_bad: OnBad) -> Iterator[_File]
         for path in paths:
             with blamed(path):
                 zipped = shelf.start(Member(path), 4) == b"PK\x03\x04"
-                members = filter(_is_series, shelf.members(path)) if zipped else [Member(path)]
-            for member in members:
+                members = shelf.members(path) if zipped else [Member(path)]
+            climates = _climates(shelf, members if zipped else _beside(path))
+            for member in filter(_is_series, members) if zipped else members:
                 try:
                     with blamed(member):
-                        file = _identify(member, shelf.start(member, _stm.HEAD_BYTES), choices)
+                        file = _identify(
+                            member, shelf.start(member, _stm.HEAD_BYTES), choices, climates
+                        )
                 except GranuleError as error:
                     on_bad(error)
                 else:
                     yield file
 
 
-def _identify(member: Member, start: bytes, choices: Choices) -> _File:
+def _beside(path: str) -> list[Member]:
+    return [Member(str(each)) for each in sorted(Path(path).parent.glob(f"*{_STATIC}"))]
+
+
+def _climates(shelf: Shelf, members: list[Member]) -> dict[str, str]:
+    """Köppen classes by the start of a station's file names. The first listed is Peel's of 2007."""
+    found = {}
+    for member in (each for each in members if str(each).endswith(_STATIC)):
+        with suppress(GranuleError), blamed(member):  # a label is not worth refusing the data
+            if listed := _CLIMATE.search(shelf.start(member, 2**16)):
+                found[_station_of(member, _STATIC)] = listed[1].decode()
+    return found
+
+
+def _station_of(member: Member, ending: str) -> str:
+    return str(member).rpartition(ending)[0]
+
+
+def _identify(member: Member, start: bytes, choices: Choices, climates: dict[str, str]) -> _File:
     if (head := _stm.header(start)) is None:
         raise UnusableError(
             "it is empty, or its first line is not ISMN's (network, station, latitude, longitude, "
@@ -100,6 +124,7 @@ def _identify(member: Member, start: bytes, choices: Choices) -> _File:
         )
     labels = {"network": head.network, "station": head.station, "sensor": sensor}
     both = labels | {"depth_from": depths[0], "depth_to": depths[1]}
+    both["climate"] = climates.get(_station_of(member, named[0]), "") if named else ""
     place = Place((head.network, head.station), tuple(both.items()), head.lat, head.lon)
     return _File(member, head, code, place)
 
@@ -112,7 +137,7 @@ def _parts(
     for file in files:
         if (file.member.path, file.place) in keys:
             sensors[file.place.labels].append(file)
-    groups = sorted(sensors.values(), key=lambda g: (g[0].place.site, g[0].place.labels[3:], g))
+    groups = sorted(sensors.values(), key=lambda g: (g[0].place.site, g[0].place.labels[3:5], g))
     return [
         partial(_tracks, groups[first : first + _SENSORS_A_PART], variable, units, quality)
         for first in range(0, len(groups), _SENSORS_A_PART)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import xarray as xr
 
 from smgrid._errors import SmgridError
-from smgrid.cube._schema import product_of, source_of
+from smgrid.cube._schema import RAIN_IN_FILL, product_of, source_of
 from smgrid.methods.gapfill._attributes import ATTRIBUTES
 from smgrid.methods.gapfill._inputs import check_inputs
 from smgrid.methods.gapfill._options import FLOWS, THRESHOLDS, Options
@@ -79,7 +79,13 @@ def gapfill(
         "uses_rain": chosen.uses_rain,
         **{name: getattr(settings, name) for name in THRESHOLDS[method]},
     }
-    return product_of(cube, results, ATTRIBUTES | getattr(module, "ATTRIBUTES", {}), gapfill=record)
+    product = product_of(
+        cube, results, ATTRIBUTES | getattr(module, "ATTRIBUTES", {}), gapfill=record
+    )
+    for name in ("soil_moisture", "soil_moisture_smoothed"):
+        if chosen.uses_rain and name in product:
+            product[name].attrs[RAIN_IN_FILL] = method
+    return product
 
 
 def method_named(name: str) -> Method:

@@ -1,0 +1,33 @@
+"""``score``: estimated rain against measured rain, on sums over windows."""
+
+import xarray as xr
+
+from smgrid.methods.sm2rain._fit import check_window
+from smgrid.methods.sm2rain._schema import SCORES
+from smgrid.methods.validation._metrics import metrics
+
+
+def score(
+    estimate: xr.DataArray, reference: xr.DataArray, window: int = 1, *, drop_peaks: bool = False
+) -> xr.Dataset:
+    """``n``, ``rmse``, ``pearson``, ``nrmse`` and ``pbias`` of sums over ``window`` steps.
+
+    As in ``calibrate``, the first window starts at the second step, and one with a missing value
+    is left out. ``drop_peaks`` also leaves out sums where the reference exceeds the place's highest
+    estimate, as Do et al. (2024) do; that flatters the estimate.
+    """
+    check_window(window)
+    estimate, reference = _sums(estimate, window), _sums(reference, window)
+    if drop_peaks and estimate.sizes["time"]:
+        highest = estimate.fillna(0).max("time").variable
+        reference = reference.where(reference.variable <= highest)
+    return metrics(estimate, reference, indicators=SCORES)
+
+
+def _sums(rain: xr.DataArray, window: int) -> xr.DataArray:
+    end = 1 + (rain.sizes["time"] - 1) // window * window
+    sums = rain.isel(time=slice(window, end, window))
+    for lag in range(1, window):
+        earlier = rain.variable.isel(time=slice(window - lag, end - lag, window))
+        sums = sums.copy(data=sums.data + earlier.data)
+    return sums
