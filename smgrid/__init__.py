@@ -1,6 +1,6 @@
 """Seamless soil moisture records from satellite retrievals and rainfall.
 
-The names in ``__all__`` and in ``smgrid.cluster`` are the public interface.
+The names in ``__all__`` and in ``smgrid.cluster`` and ``smgrid.sm2rain`` are the public interface.
 """
 
 from importlib import import_module as _import_module
@@ -11,9 +11,12 @@ from smgrid._errors import SmgridError
 from smgrid._version import __version__
 
 if _TYPE_CHECKING:
+    from smgrid import sm2rain
     from smgrid.cube._ingest import ingest
     from smgrid.cube._open import open_cube
     from smgrid.cube._write import write
+    from smgrid.methods.compare._compare import compare
+    from smgrid.methods.compare._errors import three_cornered_hat, triple_collocation
     from smgrid.methods.gapfill._gapfill import gapfill
     from smgrid.methods.validation._crossvalidate import crossvalidate
     from smgrid.methods.validation._metrics import metrics
@@ -24,30 +27,39 @@ __all__ = [
     "SmgridError",
     "__version__",
     "cluster",
+    "compare",
     "crossvalidate",
     "gapfill",
     "ingest",
     "metrics",
     "open_cube",
     "read",
+    "sm2rain",
+    "three_cornered_hat",
+    "triple_collocation",
     "validate",
     "write",
 ]
 
 # Loaded on first use, so that `smgrid --help` waits for neither xarray nor numba.
 _HOMES = {
+    "compare": "smgrid.methods.compare._compare",
     "crossvalidate": "smgrid.methods.validation._crossvalidate",
     "gapfill": "smgrid.methods.gapfill._gapfill",
     "ingest": "smgrid.cube._ingest",
     "metrics": "smgrid.methods.validation._metrics",
     "open_cube": "smgrid.cube._open",
     "read": "smgrid.readers._read",
+    "three_cornered_hat": "smgrid.methods.compare._errors",
+    "triple_collocation": "smgrid.methods.compare._errors",
     "validate": "smgrid.methods.validation._validate",
     "write": "smgrid.cube._write",
 }
 
 
 def __getattr__(name: str) -> object:
+    if name == "sm2rain":
+        return _import_module("smgrid.sm2rain")
     if name not in _HOMES:
         raise AttributeError(f"module 'smgrid' has no attribute {name!r}")
     return getattr(_import_module(_HOMES[name]), name)

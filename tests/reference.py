@@ -1,6 +1,7 @@
 """The water balance in plain Python, from the paper's equations. It shares no code with smgrid."""
 
 import numpy as np
+from scipy.optimize import minimize
 
 
 def dry_downs(moisture, rain, step_days=0.5):
@@ -55,3 +56,34 @@ def simulate(moisture, rain, resets, *, delta_z, alpha, p1, p2, phi, curve, step
 def check_loss(x, y, intercept, slope, level):
     residual = y - intercept - slope * x
     return np.sum(residual * (level - (residual < 0)))
+
+
+def error_covariance(differences, last_column):
+    """R from the covariance S of each product's difference from the last (Lu et al. 2023)."""
+    s = np.pad(differences, (0, 1))
+    return s - last_column[-1] + last_column[:, None] + last_column
+
+
+def hat_by_slsqp(values):
+    """Error variances of (product, time) values, by a general optimiser."""
+    s = np.cov(values[:-1] - values[-1])
+    scale = np.trace(s) / len(s)
+    s, inverse = s / scale, np.linalg.inv(s / scale)
+
+    def objective(column):
+        return np.sum(np.triu(error_covariance(s, column), 1) ** 2)
+
+    def slack(column):
+        return column[-1] - (column[:-1] - column[-1]) @ inverse @ (column[:-1] - column[-1])
+
+    start = np.r_[np.zeros(len(s)), 0.5 / inverse.sum()]
+    rule = {"type": "ineq", "fun": slack}
+    found = minimize(objective, start, method="SLSQP", constraints=rule, tol=1e-9)
+    return scale * np.diag(error_covariance(s, found.x))
+
+
+def off_diagonal_squares(values, variances):
+    """The hat's objective for these variances, and the lowest eigenvalue of their R."""
+    apart = np.var(values[:, None] - values, axis=-1, ddof=1)
+    covariance = (variances[:, None] + variances - apart) / 2
+    return np.sum(np.triu(covariance, 1) ** 2), np.linalg.eigvalsh(covariance)[0]

@@ -1,0 +1,249 @@
+"""``compare``: any number of products, with or without a reference."""
+
+from collections.abc import Callable, Mapping
+from numbers import Real
+
+import numpy as np
+import xarray as xr
+
+from smgrid._errors import SmgridError
+from smgrid.cube._blocks import by_pixel
+from smgrid.cube._schema import provenance, source_of
+from smgrid.grids._slots import DAY, Duration, Moment, Slots
+from smgrid.methods.compare import _transforms
+from smgrid.methods.compare._align import REFERENCE, SATURATION, Steps, moisture_of, target_of
+from smgrid.methods.compare._causes import attribution, factor_maps, links, variation
+from smgrid.methods.compare._places import Target
+from smgrid.methods.compare._scores import IDEALS, against, among, area_mean, best_of
+from smgrid.methods.validation._metrics import metrics
+
+_RESCALING = {
+    "long_name": "whether the product was rescaled, or why not",
+    "flag_values": np.array(list(_transforms.Rescaling), np.uint8),
+    "flag_meanings": " ".join(each.name.lower() for each in _transforms.Rescaling),
+}
+
+
+def compare(
+    products: Mapping[str, xr.Dataset],
+    reference: xr.Dataset | None = None,
+    *,
+    onto: str | None = None,
+    step: Duration = "24h",
+    start: Moment | None = None,
+    end: Moment | None = None,
+    porosity: float | xr.DataArray | None = None,
+    rescale: str | None = None,
+    anomaly: str | None = None,
+    factors: xr.Dataset | None = None,
+    flux: xr.DataArray | None = None,
+    max_distance: float = 25.0,
+) -> xr.Dataset:
+    """Score products against a reference and against each other, after Lu et al. (2023).
+
+    Lazy inputs are read in blocks, and the result is in memory. docs/compare.md describes it.
+
+    Parameters
+    ----------
+    products
+        By name: grids or points, on any times, as ``read`` or ``open_cube`` gives them.
+    reference
+        A model run, a product or stations. Without one, three or more products are needed.
+    onto
+        The product, or ``"reference"``, whose places are used. By default any points, or else the
+        coarsest grid.
+    step, start, end
+        Values are averaged over steps that begin at 00 UTC, within this period.
+    porosity
+        A number, or a map with ``lat`` and ``lon``, for products in percent of saturation.
+    rescale
+        ``mean-variance`` or ``cdf``: to the reference, or else to the first product in m3 m-3.
+    anomaly
+        ``moving`` or ``climatology``: score departures from that mean.
+    factors
+        Fine maps of soil, terrain and vegetation, to explain the uncertainty by.
+    flux
+        Infiltration minus evapotranspiration, with ``lat``, ``lon`` and ``time``.
+    max_distance
+        How far, in km, the nearest of a product's points may be.
+    """
+    _check(products, reference, rescale, anomaly)
+    given = dict(products) | ({} if reference is None else {REFERENCE: reference})
+    series = {name: moisture_of(name, dataset) for name, dataset in given.items()}
+    slots, target = Slots.parse(step, 0), target_of(series, onto, max_distance)
+    steps = Steps.of(series, slots, slots.between(start, end))
+    maps = None if factors is None else factor_maps(factors, target)
+    aligned = {name: _on(target, steps, each, name) for name, each in series.items()}
+    volumetric = _in_one_unit(aligned, series, porosity, target, rescale)
+
+    time = {"time": slots.times(steps.numbers)}
+    stacked = xr.concat(by_pixel(*aligned.values()), "product").assign_coords(time)
+    stacked = stacked.assign_attrs(units="m3 m-3").transpose("product", *target.dims, "time")
+    stacked = stacked.chunk(product=-1) if stacked.chunks else stacked
+    result = xr.Dataset()
+    if rescale:
+        standard = stacked.isel(
+            product=list(given).index(volumetric[0 if reference is None else -1])
+        )
+        stacked, status = _along_time(_transforms.rescale, [stacked, standard], True, kind=rescale)
+        result["rescaling"] = status[: len(products)].assign_attrs(_RESCALING)
+    levels = stacked
+    if anomaly == "moving":
+        stacked = _along_time(_transforms.from_moving_mean, [stacked], step_days=slots.step / DAY)
+    elif anomaly:
+        days = stacked["time"].dt.dayofyear.values
+        stacked = _along_time(_transforms.from_climatology, [stacked], days_of_year=days)
+
+    water = None if flux is None else _flux_on(target, steps, flux).assign_coords(time)
+    truth = None if reference is None else stacked.isel(product=-1)
+    own = slice(len(products))
+    result = result.assign(_scores(stacked[own], levels[own], truth, water, target))
+    fine = series.get(REFERENCE)
+    if fine is not None and target.is_coarser_than(fine):
+        mean = steps.means(target.around(fine, REFERENCE), REFERENCE).mean("time")
+        result["reference_variation"] = variation(mean, target, REFERENCE)
+    result = result.compute()
+    for name, count in zip(products, result["count"].sum(target.dims).values, strict=True):
+        if not count:
+            lack = "too few pairs to be rescaled" if rescale else "no value"
+            raise SmgridError(
+                f"{name} has {lack} at the places of {target.owner} in this period. Leave it out, "
+                "or try --onto or a larger --max-distance."
+            )
+    result = _conclusions(result, maps, target)
+
+    record = {
+        "products": {name: source_of(dataset) for name, dataset in products.items()},
+        "reference": None if reference is None else source_of(reference),
+        "step_hours": slots.step / 3600,
+        "rescale": rescale,
+        "anomaly": anomaly,
+        "porosity": porosity if isinstance(porosity, Real | None) else "a map",
+    }
+    comments = [str(each.attrs.get("comment", "")) for each in given.values()]
+    result.attrs = provenance(compare=record)
+    if simulated := [text for text in comments if text.lower().startswith("simulated")]:
+        result.attrs["comment"] = simulated[0]
+    return result.assign_coords(target.coords | {"product": list(products)})
+
+
+def _check(
+    products: Mapping, reference: xr.Dataset | None, rescale: str | None, anomaly: str | None
+) -> None:
+    if not isinstance(products, Mapping) or isinstance(products, xr.Dataset) or not products:
+        raise SmgridError("Give the products as a dict by name: {'SMAP': smap, 'CCI': cci}.")
+    if REFERENCE in products or not all(isinstance(name, str) for name in products):
+        raise SmgridError(f"A product's name is any text but {REFERENCE!r}.")
+    if reference is None and len(products) < 3:
+        raise SmgridError(
+            f"With no reference, three or more products are needed; there is only "
+            f"{' and '.join(products)}. Add one, or name a reference."
+        )
+    if rescale not in (None, "mean-variance", "cdf"):
+        raise SmgridError(f"Rescaling is mean-variance or cdf, not {rescale!r}.")
+    if anomaly not in (None, "moving", "climatology"):
+        raise SmgridError(f"An anomaly is from the moving mean or climatology, not {anomaly!r}.")
+
+
+def _on(target: Target, steps: Steps, series: xr.DataArray, name: str) -> xr.DataArray:
+    return target.take(steps.means(target.around(series, name), name), name)
+
+
+def _flux_on(target: Target, steps: Steps, flux: xr.DataArray) -> xr.DataArray:
+    if not isinstance(flux, xr.DataArray) or {"lat", "lon", "time"} - set(flux.coords):
+        raise SmgridError("The flux must be an xarray.DataArray with lat, lon and time.")
+    return _on(target, steps, flux.sortby("time").drop_attrs(deep=False), "The flux")
+
+
+def _in_one_unit(
+    aligned: dict[str, xr.DataArray],
+    series: Mapping[str, xr.DataArray],
+    porosity: float | xr.DataArray | None,
+    target: Target,
+    rescale: str | None,
+) -> list[str]:
+    """Convert percent of saturation in ``aligned``; return the names that are now in m3 m-3."""
+    relative = [name for name, each in series.items() if each.name == SATURATION]
+    if porosity is not None:
+        pores = xr.DataArray(porosity)
+        if placed := pores.ndim and {"lat", "lon"} <= set(pores.coords):
+            pores = target.take(pores, "The porosity")
+        if (pores.ndim and not placed) or ((pores <= 0) | (pores > 1)).any():
+            raise SmgridError("Porosity is a number from 0 to 1, or a map of it with lat and lon.")
+        aligned |= {name: (aligned[name] * pores / 100).astype(np.float32) for name in relative}
+        relative = []
+    volumetric = [name for name in series if name not in relative]
+    if relative and not (rescale and volumetric and REFERENCE not in relative):
+        name = REFERENCE if REFERENCE in relative else relative[0]
+        remedy = "" if rescale else ", or --rescale cdf or mean-variance"
+        raise SmgridError(
+            f"{name} is in percent of saturation, not m3 m-3. Give --porosity{remedy}."
+        )
+    return volumetric
+
+
+def _along_time(
+    function: Callable, arrays: list[xr.DataArray], with_status: bool = False, **options: object
+) -> xr.DataArray:
+    return xr.apply_ufunc(
+        function,
+        *arrays,
+        kwargs=options,
+        input_core_dims=[["time"]] * len(arrays),
+        output_core_dims=[["time"], []][: 1 + with_status],
+        dask="parallelized",
+        output_dtypes=[np.float32, np.uint8][: 1 + with_status],
+        keep_attrs=True,
+    )
+
+
+def _scores(
+    products: xr.DataArray,
+    levels: xr.DataArray,
+    reference: xr.DataArray | None,
+    flux: xr.DataArray | None,
+    target: Target,
+) -> dict:
+    """By pixel; and the same for the area means, whose names begin with ``area_``."""
+    areas, known = target.areas(), products.notnull()
+    pixels, area = xr.Dataset({"count": known.sum("time").drop_attrs()}), xr.Dataset()
+    series = area_mean(products, known, areas)
+    if reference is not None:
+        paired = known & reference.notnull()
+        series, truth = (area_mean(each, paired, areas) for each in (products, reference))
+        pixels, area = pixels.assign(against(products, reference)), against(series, truth)
+        area["reference"] = area_mean(reference, reference.notnull(), areas)
+    if products.sizes["product"] >= 3:
+        common = known.all("product")
+        pixels = pixels.assign(among(products, levels))
+        area = area.assign(among(*(area_mean(each, common, areas) for each in (products, levels))))
+    if flux is not None:
+        paired = known & flux.notnull()
+        ours, water = (area_mean(each, paired, areas) for each in (products, flux))
+        found = metrics(ours, water, indicators=["n", "pearson", "spearman"])
+        area = area.assign({f"flux_{name}": values for name, values in found.items()})
+    area["series"] = series
+    return dict(pixels) | {f"area_{name}": values for name, values in area.items()}
+
+
+def _conclusions(result: xr.Dataset, maps: xr.DataArray | None, target: Target) -> xr.Dataset:
+    """What follows from the scores: the best, the ranks, and what explains the uncertainty."""
+    error = result["ubrmse"].isel(season=0, drop=True) if "n" in result else result["error_std"]
+    scored = error.notnull().any(target.dims)
+    # Each median is over the same places, or a product would gain by missing the hard ones.
+    shared = error.isel(product=scored).notnull().all("product")
+    typical = error.where(shared if shared.any() else True).to_series().groupby("product").median()
+    result["best"] = best_of(error).assign_attrs(long_name=f"product with the least {error.name}")
+    result["median_error"] = ("product", typical.to_numpy(), {"long_name": f"median {error.name}"})
+    result["rank"] = ("product", typical.rank(method="min").to_numpy())
+    if maps is not None:
+        result["variation"] = variation(maps, target, "The factors").transpose("factor", ...)
+        result = result.assign_coords(factor=list(map(str, maps["factor"].values)))
+    if "error_std" in result and maps is not None:
+        result = result.assign(
+            attribution(maps, result["relative_uncertainty"], result["count"], target)
+        )
+    if "error_std" in result and "n" in result:
+        indicators = {name: result[f"area_{name}"].isel(season=0).values for name in IDEALS}
+        result = result.assign(links(result["area_relative_uncertainty"].values, indicators))
+    return result
