@@ -9,11 +9,17 @@ from pathlib import Path
 
 import numpy as np
 import psutil
+import scipy.linalg
+import threadpoolctl
 import xarray as xr
 
 import smgrid
 
 DATA = Path(os.environ.get("SMGRID_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
+# One core means one: the threads of BLAS, once loaded, would only slow the peers down.
+scipy.linalg.norm([1.0])
+threadpoolctl.threadpool_limits(1)
+
 STEPS = 4384  # six years
 
 
@@ -46,9 +52,9 @@ def real_pixels(method):
 def packed_instructions(kernel):
     """Packed arithmetic in a compiled kernel, by register; scalar code would have none."""
     code = kernel.inspect_asm(kernel.signatures[0])
-    packed = re.findall(r"\bv?(?:fmadd\d*|mul|min|max)ps\b.*%([xyz]mm)", code)
-    packed += ["neon"] * len(re.findall(r"\bfm(?:la|ul)\b.*\.4s", code))
-    scalar = len(re.findall(r"\bv?(?:fmadd\d*|mul|min|max)ss\b", code))
+    packed = re.findall(r"\bv?(?:fmadd\d*|mul|min|max)p[sd]\b.*%([xyz]mm)", code)
+    packed += ["neon"] * len(re.findall(r"\bfm(?:la|ul)\b.*\.(?:4s|2d)", code))
+    scalar = len(re.findall(r"\bv?(?:fmadd\d*|mul|min|max)s[sd]\b", code))
     if not packed:
         raise SystemExit(f"{kernel.__name__} is not vectorised.")
     return ", ".join(f"{n} {name}" for name, n in Counter(packed).items()) + f", {scalar} scalar"

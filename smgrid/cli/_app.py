@@ -7,7 +7,19 @@ from typing import Annotated
 import typer
 
 from smgrid import SmgridError, __version__
-from smgrid.cli import _crossval, _demo, _gapfill, _info, _ingest, _report, _validate
+from smgrid.cli import (
+    _compare,
+    _crossval,
+    _demo,
+    _download,
+    _export,
+    _gapfill,
+    _info,
+    _ingest,
+    _report,
+    _sm2rain,
+    _validate,
+)
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -18,14 +30,18 @@ app = typer.Typer(
 )
 for command in (
     _demo.demo,
+    _download.download,
     _ingest.ingest,
     _gapfill.gapfill,
     _crossval.crossval,
     _validate.validate,
+    _compare.compare,
     _report.report,
+    _export.export,
     _info.info,
 ):
     app.command()(command)
+app.add_typer(_sm2rain.app, name="sm2rain")
 
 
 def _show_version(asked: bool) -> None:

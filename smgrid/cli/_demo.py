@@ -47,13 +47,10 @@ def _simulate(folder: Path, stations: Path, days: int) -> Path:
 
 
 def _ingest(granules: Path, cube: Path) -> None:
-    from smgrid.cube._zarr import seal
     from smgrid.report._summary import summary
-    from smgrid.synthetic._formats import SIMULATED
 
     ingested = smgrid.ingest(granules, cube, bbox=_BOX, overwrite=True)
     show(f"\nsmgrid ingest {granules} -o {cube} --bbox {_BOX}", summary(ingested))
-    seal(str(cube), {"comment": SIMULATED})  # which products inherit, and their pages tell
 
 
 def _fill(cube: Path, method: str, path: Path) -> None:

@@ -3,7 +3,7 @@ from typing import Annotated
 import typer
 
 import smgrid
-from smgrid.cli._common import Output, Overwrite, Scheduler, Workers, computing, show
+from smgrid.cli._common import Output, Overwrite, Scheduler, Workers, by_variable, computing, show
 
 
 def ingest(
@@ -62,8 +62,8 @@ def ingest(
     from smgrid.report._summary import summary
 
     check_target(output, overwrite or append)
-    sources, names = _by_variable("source", source), _by_variable("variable", variable)
-    stated_units = _by_variable("units", units)
+    sources, names = by_variable("source", source), by_variable("variable", variable)
+    stated_units = by_variable("units", units)
     with computing(workers, scheduler):
         cube = smgrid.ingest(
             inputs,
@@ -85,16 +85,3 @@ def ingest(
             append=append,
         )
     show(f"Wrote {output}", summary(cube))
-
-
-def _by_variable(option: str, pairs: list[str] | None) -> dict[str, str]:
-    given: dict[str, str] = {}
-    for pair in pairs or []:
-        name, _, value = (part.strip() for part in pair.partition("="))
-        if not value:
-            raise smgrid.SmgridError(
-                f"--{option} takes VARIABLE=VALUE, such as soil_moisture={name or 'VALUE'}."
-            )
-        if given.setdefault(name, value) != value:
-            raise smgrid.SmgridError(f"--{option} is given twice for {name}. Keep one.")
-    return given

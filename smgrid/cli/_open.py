@@ -1,6 +1,8 @@
 """One-step input and output: a command takes a store, a NetCDF cube or a table alike."""
 
+import os
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -37,6 +39,41 @@ def open_input(
             "`smgrid ingest`."
         )
     return cube
+
+
+def open_any(
+    path: str, names: dict[str, str] | None = None, units: dict[str, str] | None = None
+) -> "xr.Dataset":
+    """A cube if it is one, or else whatever ``read`` makes of it."""
+    if path.rstrip("/").endswith(".zarr") or Path(path, "zarr.json").exists():
+        if names or units:
+            raise smgrid.SmgridError(f"--variable and --units are not for a cube such as {path}.")
+        return smgrid.open_cube(path)
+    with suppress(smgrid.SmgridError):
+        cube = smgrid.open_cube(path)
+        if {"soil_moisture", "degree_of_saturation", "precipitation"} & set(
+            cube.data_vars
+        ) and not (names or units):
+            return cube
+    dataset = smgrid.read(path, variable=names, units=units)
+    dataset.encoding.setdefault("source", path)
+    return dataset
+
+
+def recorded_cube(product: "xr.Dataset") -> "xr.Dataset | None":
+    """The cube at the path that the product records, or else beside it."""
+    from smgrid._locations import is_remote
+    from smgrid.cube._schema import recorded, source_of
+
+    if not (fill := recorded(product, "gapfill")):
+        return None
+    path, own = str(fill.get("cube")), source_of(product)
+    for candidate in (path, os.path.join(os.path.dirname(own), os.path.basename(path))):
+        # A colleague's local file must not make us call on their server.
+        if is_remote(own) or not is_remote(candidate):
+            with suppress(smgrid.SmgridError, OSError):
+                return smgrid.open_cube(candidate)
+    return None
 
 
 def is_small(cube: "xr.Dataset") -> bool:

@@ -10,7 +10,9 @@ from smgrid.cli._common import Overwrite
 
 
 def report(
-    product: Annotated[str, typer.Argument(help="A gap-filled product.")],
+    product: Annotated[
+        str, typer.Argument(help="A gap-filled product, or what sm2rain or compare wrote.")
+    ],
     output: Annotated[
         Path, typer.Option("--output", "-o", metavar="FILE", help="The HTML page to write.")
     ],
@@ -28,13 +30,20 @@ def report(
     overwrite: Overwrite = False,
 ) -> None:
     """Draw a product, and its validation, as one web page."""
+    from smgrid.report._comparison_page import comparison_page
     from smgrid.report._page import check_page_target, write_page
     from smgrid.report._report import page_of
+    from smgrid.report._results import open_result
+    from smgrid.report._sm2rain_page import sm2rain_page
     from smgrid.report._stations import open_validation
     from smgrid.report._subject import Subject
 
     place = None if pixel is None else _place(pixel)
     check_page_target(output, overwrite)
+    if (result := open_result(product)) is not None:
+        write_page((comparison_page if "rank" in result else sm2rain_page)(result), output)
+        _announce(output)
+        return
     with ExitStack() as stack:
         subject = Subject.of(
             smgrid.open_cube(product),
@@ -49,6 +58,10 @@ def report(
             "no rain. Give its path with --cube.",
             stacklevel=1,
         )
+    _announce(output)
+
+
+def _announce(output: Path) -> None:
     print(f"Wrote {output} ({output.stat().st_size / 1e6:.1f} MB). Open it in a browser.")
 
 

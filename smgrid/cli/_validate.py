@@ -1,9 +1,6 @@
-import os
 import warnings
-from contextlib import suppress
 from functools import partial
-from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
@@ -19,9 +16,7 @@ from smgrid.cli._common import (
     show,
 )
 from smgrid.cli._gapfill import parse_thresholds
-
-if TYPE_CHECKING:
-    import xarray as xr
+from smgrid.cli._open import open_any, recorded_cube
 
 
 def validate(
@@ -55,6 +50,7 @@ def validate(
     scheduler: Scheduler = None,
 ) -> None:
     """Score products against stations."""
+    from smgrid.cube._schema import recorded
     from smgrid.methods.validation._cube_series import WrongCubeError
     from smgrid.methods.validation._thresholds import Thresholds
     from smgrid.report._validation_tables import check_folder, validation_summary, write_validation
@@ -63,9 +59,15 @@ def validate(
     Thresholds.parse(thresholds)  # before the slow reading of stations
     check_folder(output, overwrite)
     opened = [smgrid.open_cube(product) for product in products]
-    source = smgrid.open_cube(cube) if cube else _recorded_cube(opened[0])
-    measured = _open(stations, by_variable("variable", variable), by_variable("units", units))
-    other_rain, modelled = (_open(path, {}, {}) if path else None for path in (rain, model))
+    source = smgrid.open_cube(cube) if cube else recorded_cube(opened[0])
+    if source is None and (fill := recorded(opened[0], "gapfill")):
+        warnings.warn(
+            f"The products' cube ({fill.get('cube')}) is not at hand, so the rain that drove the "
+            "fill is unknown. Give it with --cube.",
+            stacklevel=1,
+        )
+    measured = open_any(stations, by_variable("variable", variable), by_variable("units", units))
+    other_rain, modelled = (open_any(path) if path else None for path in (rain, model))
     score = partial(
         smgrid.validate, opened, measured, rain=other_rain, model=modelled, **thresholds
     )
@@ -80,39 +82,3 @@ def validate(
             result = score()
     write_validation(result, output, overwrite)
     show(f"Wrote {output}", validation_summary(result))
-
-
-def _open(path: str, names: dict[str, str], units: dict[str, str]) -> "xr.Dataset":
-    """A cube if it is one, or else whatever ``read`` makes of it."""
-    if path.rstrip("/").endswith(".zarr") or Path(path, "zarr.json").exists():
-        if names or units:
-            raise smgrid.SmgridError(f"--variable and --units are not for a cube such as {path}.")
-        return smgrid.open_cube(path)
-    with suppress(smgrid.SmgridError):
-        cube = smgrid.open_cube(path)
-        if {"soil_moisture", "precipitation"} & set(cube.data_vars) and not (names or units):
-            return cube
-    dataset = smgrid.read(path, variable=names, units=units)
-    dataset.encoding.setdefault("source", path)
-    return dataset
-
-
-def _recorded_cube(product: "xr.Dataset") -> "xr.Dataset | None":
-    """The cube at the path that the product records, or else beside it."""
-    from smgrid._locations import is_remote
-    from smgrid.cube._schema import recorded, source_of
-
-    if not (fill := recorded(product, "gapfill")):
-        return None
-    path, own = str(fill.get("cube")), source_of(product)
-    for candidate in (path, os.path.join(os.path.dirname(own), os.path.basename(path))):
-        # A colleague's local file must not make us call on their server.
-        if is_remote(own) or not is_remote(candidate):
-            with suppress(smgrid.SmgridError, OSError):
-                return smgrid.open_cube(candidate)
-    warnings.warn(
-        f"The products' cube ({path}) is not at hand, so the rain that drove the fill is unknown. "
-        "Give it with --cube.",
-        stacklevel=1,
-    )
-    return None

@@ -31,6 +31,7 @@ SECTIONS: tuple[Callable[[Subject], Section | None], ...] = (
     provenance,
 )
 
+SIMULATED = "These data are simulated, not observed. No number here is a real result."
 _METHODS = {
     "pqf": "a water balance that keeps every retrieval",
     "pqd": "a water balance that is reset in dry-downs",
@@ -66,8 +67,8 @@ def page_of(subject: Subject) -> Page:
 
 def _warnings(subject: Subject) -> list[str]:
     warnings = []
-    if _is_simulated(subject.product) or _is_simulated(subject.cube):
-        warnings.append("These data are simulated, not observed. No number here is a real result.")
+    if is_simulated(subject.product) or is_simulated(subject.cube):
+        warnings.append(SIMULATED)
     if not subject.fitted.any():
         warnings.append("No pixel could be fitted, so no gap is filled. Coverage says why.")
     if subject.stations and subject.stations.own is None:
@@ -75,7 +76,7 @@ def _warnings(subject: Subject) -> list[str]:
     return warnings
 
 
-def _is_simulated(dataset: xr.Dataset | None) -> bool:
+def is_simulated(dataset: xr.Dataset | None) -> bool:
     """By CF's ``comment``, which a product inherits from its cube."""
     comment = "" if dataset is None else str(dataset.attrs.get("comment", ""))
     return comment.lower().startswith("simulated")

@@ -108,7 +108,7 @@ def _words(code: float, attrs: dict) -> str:
     meanings = attrs["flag_meanings"].split()
     masks, values = (attrs.get(key) for key in ("flag_masks", "flag_values"))
     if masks is None:
-        chosen = np.atleast_1d(values) == code
+        chosen = np.atleast_1d(attrs["flag_values"]) == code
     else:
         bits = np.atleast_1d(masks).astype(np.int64) & int(code)
         chosen = bits != 0 if values is None else bits == np.atleast_1d(values)

@@ -5,6 +5,7 @@ import xarray as xr
 
 from smgrid.cube._schema import FORMAT_KEY, pixel_dims, recorded
 from smgrid.report._fit_summary import fit_summary
+from smgrid.report._sm2rain_summary import sm2rain_summary
 
 Lines = list[tuple[str, str]]
 _MOST_SKIPPED = 10
@@ -14,6 +15,8 @@ def summary(cube: xr.Dataset) -> Lines:
     """Reads attributes and maps only, so it is quick on a cube of any size."""
     lines = _extent(cube)
     ingest, fill = recorded(cube, "ingest"), recorded(cube, "gapfill")
+    if recorded(cube, "sm2rain"):
+        return lines + sm2rain_summary(cube)
     if ingest:
         lines += _inputs(ingest)
         lines += [] if fill else _tallies(ingest)
@@ -44,6 +47,8 @@ def _extent(cube: xr.Dataset) -> Lines:
             f"{cube[c].min().item():.2f} to {cube[c].max().item():.2f}" for c in ("lat", "lon")
         )
         place += f", lat {lat}, lon {lon}"
+    if "time" not in cube.dims:
+        return [("Place", place)]
     times = cube["time"].values
     first, last = (text.replace("T", " ") for text in np.datetime_as_string(times[[0, -1]], "m"))
     period = f"1 slot, {first} UTC"

@@ -1,5 +1,7 @@
 """A score at each station, as one box for each method."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cbook import boxplot_stats
@@ -11,11 +13,17 @@ from smgrid.report.figures._style import INK, METHODS, SOFT, label, picture
 FEWEST_FOR_BOX, _MOST_DOTS = 5, 150
 
 
-def box_picture(title: str, caption: str, scores: dict[str, np.ndarray], units: str) -> Picture:
+def box_picture(
+    title: str,
+    caption: str,
+    scores: dict[str, np.ndarray],
+    units: str,
+    colours: Sequence[str] = METHODS,
+) -> Picture:
     def draw(axes: Axes) -> None:
         axes.use_sticky_edges = False
         for row, values in enumerate(scores.values()):
-            _draw_box(axes, row, values[np.isfinite(values)], METHODS[row % len(METHODS)])
+            _draw_box(axes, row, values[np.isfinite(values)], colours[row % len(colours)])
         names = [label(name, 22).replace("_smoothed", "\n_smoothed") for name in scores]
         axes.set_yticks(range(len(scores)), names)
         axes.set(ylim=(len(scores) - 0.5, -0.5), xlabel=units)

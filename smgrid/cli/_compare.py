@@ -1,0 +1,133 @@
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+import smgrid
+from smgrid.cli._common import Overwrite, Scheduler, Workers, computing, show
+from smgrid.cli._open import check_file_output, is_small, open_any
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def compare(
+    products: Annotated[
+        list[str],
+        typer.Argument(metavar="[NAME=]PATH...", help="Cubes, or one product's files each."),
+    ],
+    output: Annotated[
+        Path,
+        typer.Option("--output", "-o", metavar="FOLDER", help="For the tables and the report."),
+    ],
+    reference: Annotated[
+        str | None, typer.Option(metavar="PATH", help="A model run, a product or stations.")
+    ] = None,
+    onto: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="Whose places to use. Default: points, or the coarsest."),
+    ] = None,
+    step: Annotated[str, typer.Option(metavar="DURATION", help="To average over.")] = "24h",
+    start: Annotated[str | None, typer.Option(metavar="DATE", help="First day, in UTC.")] = None,
+    end: Annotated[str | None, typer.Option(metavar="DATE", help="Last day, included.")] = None,
+    porosity: Annotated[
+        str | None,
+        typer.Option(metavar="NUMBER|CUBE", help="For products in percent of saturation."),
+    ] = None,
+    rescale: Annotated[
+        str | None,
+        typer.Option(metavar="mean-variance|cdf", help="To the reference, or the first product."),
+    ] = None,
+    anomaly: Annotated[
+        str | None, typer.Option(metavar="moving|climatology", help="Score departures from it.")
+    ] = None,
+    factors: Annotated[
+        str | None,
+        typer.Option(metavar="NETCDF", help="Fine maps of soil, terrain and vegetation."),
+    ] = None,
+    flux: Annotated[
+        str | None,
+        typer.Option(metavar="NETCDF", help="One variable: infiltration minus evapotranspiration."),
+    ] = None,
+    max_distance: Annotated[
+        float, typer.Option(metavar="KM", help="How far the nearest of a product's points may be.")
+    ] = 25.0,
+    overwrite: Overwrite = False,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+) -> None:
+    """Rank products against a reference, or against each other."""
+    from smgrid.report._comparison_files import FILES, PAGE, comparison_summary, write_comparison
+    from smgrid.report._comparison_page import comparison_page
+    from smgrid.report._page import write_page
+
+    paths = _by_name(products)
+    if output.is_file() or (output / "zarr.json").exists():
+        raise smgrid.SmgridError(f"{output} is a file or a store. Choose a folder for the results.")
+    for name in FILES:
+        check_file_output(output / name, next(iter(paths.values())), overwrite)
+    opened = {name: open_any(path) for name, path in paths.items()}
+    truth = open_any(reference) if reference else None
+    maps, water = _plain(factors) if factors else None, _only_series(flux) if flux else None
+    small = all(is_small(each) or not each.chunks for each in (*opened.values(), truth) if each)
+    with computing(workers, scheduler, small):
+        result = smgrid.compare(
+            opened,
+            truth,
+            onto=onto,
+            step=step,
+            start=start,
+            end=end,
+            porosity=None if porosity is None else _porosity(porosity),
+            rescale=rescale,
+            anomaly=anomaly,
+            factors=maps,
+            flux=water,
+            max_distance=max_distance,
+        )
+    write_comparison(result, output)
+    write_page(comparison_page(result), output / PAGE)
+    show(f"Wrote {output}; open {output / PAGE} in a browser", comparison_summary(result))
+
+
+def _by_name(arguments: list[str]) -> dict[str, str]:
+    paths: dict[str, str] = {}
+    for argument in arguments:
+        name, _, path = argument.partition("=")
+        if not path or "/" in name or Path(argument).exists():
+            path = argument
+            name = Path(path).name if Path(path).is_dir() else Path(path).stem
+            name = name.removesuffix(".zarr")
+        if name in paths:
+            raise smgrid.SmgridError(f"Two products are called {name}. Name them: NAME={path}.")
+        paths[name] = path
+    return paths
+
+
+def _porosity(text: str) -> "float | xr.DataArray":
+    try:
+        return float(text)
+    except ValueError:
+        if "porosity" not in (dataset := _plain(text)):
+            raise smgrid.SmgridError(f"{text} has no variable called porosity.") from None
+        return dataset["porosity"].load()
+
+
+def _plain(path: str) -> "xr.Dataset":
+    import xarray as xr
+
+    try:
+        engine = "zarr" if Path(path).is_dir() else "netcdf4"
+        dataset = xr.open_dataset(path, engine=engine, chunks={})
+    except (OSError, ValueError) as error:
+        raise smgrid.SmgridError(f"{path} is not a NetCDF file or a Zarr store.") from error
+    long_names = {"latitude": "lat", "longitude": "lon"}
+    dataset = dataset.rename({k: v for k, v in long_names.items() if k in dataset.variables})
+    return dataset.set_coords([axis for axis in ("lat", "lon") if axis in dataset])
+
+
+def _only_series(path: str) -> "xr.DataArray":
+    series = [array for array in _plain(path).data_vars.values() if "time" in array.dims]
+    if len(series) != 1:
+        raise smgrid.SmgridError(f"{path} must hold one series for --flux, not {len(series)}.")
+    return series[0]
