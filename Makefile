@@ -10,7 +10,7 @@ demo: $(INSTALLED)
 # The kernels run twice: compiled, then as plain Python, where a bad index raises.
 test: $(INSTALLED)
 	NUMBA_DISABLE_JIT=1 $(BIN)/pytest -q tests/kernels
-	$(BIN)/pytest -q
+	$(BIN)/pytest -q -n 2 --dist worksteal
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

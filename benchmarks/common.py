@@ -30,14 +30,14 @@ def timed(function, *args, **kwargs):
     return time.perf_counter() - start
 
 
+def peak_gb():
+    """The most memory that this process has held, by the kernel's own count (Linux)."""
+    status = Path("/proc/self/status").read_text()
+    return int(status.partition("VmHWM:")[2].split()[0]) * 1024 / 1e9
+
+
 def peak_worker_gb(client):
-    """The most memory that any worker has held, by the kernel's own count (Linux)."""
-
-    def peak():
-        status = Path("/proc/self/status").read_text()
-        return int(status.partition("VmHWM:")[2].split()[0]) * 1024 / 1e9
-
-    return max(client.run(peak).values())
+    return max(client.run(peak_gb).values())
 
 
 def real_pixels(method):

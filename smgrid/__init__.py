@@ -17,6 +17,8 @@ if _TYPE_CHECKING:
     from smgrid.cube._write import write
     from smgrid.methods.compare._compare import compare
     from smgrid.methods.compare._errors import three_cornered_hat, triple_collocation
+    from smgrid.methods.downscale._downscale import downscale
+    from smgrid.methods.downscale._single_channel import single_channel
     from smgrid.methods.gapfill._gapfill import gapfill
     from smgrid.methods.validation._crossvalidate import crossvalidate
     from smgrid.methods.validation._metrics import metrics
@@ -29,11 +31,13 @@ __all__ = [
     "cluster",
     "compare",
     "crossvalidate",
+    "downscale",
     "gapfill",
     "ingest",
     "metrics",
     "open_cube",
     "read",
+    "single_channel",
     "sm2rain",
     "three_cornered_hat",
     "triple_collocation",
@@ -45,11 +49,13 @@ __all__ = [
 _HOMES = {
     "compare": "smgrid.methods.compare._compare",
     "crossvalidate": "smgrid.methods.validation._crossvalidate",
+    "downscale": "smgrid.methods.downscale._downscale",
     "gapfill": "smgrid.methods.gapfill._gapfill",
     "ingest": "smgrid.cube._ingest",
     "metrics": "smgrid.methods.validation._metrics",
     "open_cube": "smgrid.cube._open",
     "read": "smgrid.readers._read",
+    "single_channel": "smgrid.methods.downscale._single_channel",
     "three_cornered_hat": "smgrid.methods.compare._errors",
     "triple_collocation": "smgrid.methods.compare._errors",
     "validate": "smgrid.methods.validation._validate",

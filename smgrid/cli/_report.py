@@ -31,6 +31,7 @@ def report(
 ) -> None:
     """Draw a product, and its validation, as one web page."""
     from smgrid.report._comparison_page import comparison_page
+    from smgrid.report._downscaling_page import downscaling_page
     from smgrid.report._page import check_page_target, write_page
     from smgrid.report._report import page_of
     from smgrid.report._results import open_result
@@ -40,8 +41,10 @@ def report(
 
     place = None if pixel is None else _place(pixel)
     check_page_target(output, overwrite)
+    pages = {"rank": comparison_page, "experiment": downscaling_page}
     if (result := open_result(product)) is not None:
-        write_page((comparison_page if "rank" in result else sm2rain_page)(result), output)
+        own = (page for name, page in pages.items() if name in result)
+        write_page(next(own, sm2rain_page)(result), output)
         _announce(output)
         return
     with ExitStack() as stack:

@@ -13,7 +13,7 @@ from smgrid.cube._open import open_cube
 from smgrid.cube._schema import check_version, is_timeless, recorded
 
 PROXY, COMPARISON = "proxy.nc", "comparison.nc"
-_RECORDS = {PROXY: "sm2rain", COMPARISON: "compare"}
+_RECORDS = {PROXY: "sm2rain", COMPARISON: "compare", "downscaling.nc": "downscale"}
 
 
 def table_along(
@@ -32,7 +32,7 @@ def table_along(
 
 
 def open_result(path: str) -> xr.Dataset | None:
-    """A comparison, proxy validation or SM2RAIN calibration, in memory; None for anything else."""
+    """A result that has a page of its own, in memory; None for anything else."""
     for name, record in _RECORDS.items():
         if (file := Path(path) if Path(path).name == name else Path(path, name)).is_file():
             try:

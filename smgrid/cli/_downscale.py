@@ -1,0 +1,83 @@
+import os
+import warnings
+from typing import Annotated
+
+import typer
+
+import smgrid
+from smgrid.cli._common import Output, Overwrite, Scheduler, Workers, computing, show
+
+
+def downscale(
+    coarse: Annotated[str, typer.Argument(help="A 9 km cube, ingested with --retrieval-inputs.")],
+    fine: Annotated[str, typer.Argument(help="A 3 km cube of scenes, with any ancillaries.")],
+    output: Output,
+    model: Annotated[
+        str,
+        typer.Option(
+            metavar="NAME", help="two-layer, one-layer, one-layer-radar, repeat or active-passive."
+        ),
+    ] = "two-layer",
+    regressor: Annotated[str, typer.Option(metavar="forest|linear|xgboost")] = "forest",
+    training: Annotated[str, typer.Option(metavar="spatial|temporal|both")] = "both",
+    history_days: Annotated[
+        float, typer.Option(metavar="DAYS", help="How far back to look for radar and cover.")
+    ] = 30,
+    keep_mean: Annotated[
+        bool, typer.Option("--keep-mean", help="Keep the mean of each coarse cell.")
+    ] = False,
+    start: Annotated[str | None, typer.Option(metavar="DATE", help="First day, in UTC.")] = None,
+    end: Annotated[str | None, typer.Option(metavar="DATE", help="Last day, included.")] = None,
+    every_slot: Annotated[
+        bool, typer.Option("--every-slot", help="Not only each day's morning slot.")
+    ] = False,
+    region_cells: Annotated[
+        int, typer.Option(metavar="N", help="Fine cells along the side of one model's region.")
+    ] = 192,
+    max_rows: Annotated[int, typer.Option(metavar="N", help="To train one model on.")] = 20_000,
+    seed: Annotated[int, typer.Option(metavar="N")] = 0,
+    overwrite: Overwrite = False,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+) -> None:
+    """Fill the gaps of 3 km scenes from 9 km retrievals."""
+    from smgrid.cube._build import check_target
+    from smgrid.report._summary import summary
+
+    if os.path.realpath(output) in map(os.path.realpath, (coarse, fine)):
+        raise smgrid.SmgridError(f"{output} is an input too, and would be lost. Choose another.")
+    check_target(output, overwrite)
+    product = smgrid.downscale(
+        smgrid.open_cube(coarse),
+        smgrid.open_cube(fine),
+        model,
+        regressor=regressor,
+        training=training,
+        history_days=history_days,
+        keep_mean=keep_mean,
+        start=start,
+        end=end,
+        every_slot=every_slot,
+        region_cells=region_cells,
+        max_rows=max_rows,
+        seed=seed,
+    )
+    with computing(workers, scheduler):
+        smgrid.write(product, output, overwrite=overwrite)
+        product = smgrid.open_cube(output)
+        flag = product["flag"]
+        masks = dict(zip(flag.flag_meanings.split(), flag.flag_masks, strict=True))
+        counts = product[[]].assign({name: ((flag & m) > 0).sum() for name, m in masks.items()})
+        counts = counts.compute()
+    lines = [
+        (name.replace("_", " ").capitalize(), f"{int(counts[name]):,} values")
+        for name in masks
+        if counts[name]
+    ]
+    show(f"Wrote {output}", summary(product) + lines)
+    if model != "repeat" and not counts["modelled"]:
+        warnings.warn(
+            "No value could be modelled, so the gaps hold the coarse value. A model needs 50 fine "
+            "values to train on, and for radar history an earlier scene of the same cells.",
+            stacklevel=1,
+        )

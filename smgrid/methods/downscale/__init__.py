@@ -1,0 +1,3 @@
+"""Downscaling, after Mao et al. (2019). Internal."""
+
+__all__: list[str] = []

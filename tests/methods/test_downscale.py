@@ -1,0 +1,228 @@
+import runpy
+import sys
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+import xarray as xr
+from hypothesis import given
+from hypothesis import strategies as st
+from sklearn.neighbors import KNeighborsRegressor
+from typer.testing import CliRunner
+
+import smgrid
+from helpers import NINE, flagged
+from smgrid import SmgridError
+from smgrid.cli._app import app
+from smgrid.methods.downscale._nest import Nest
+from smgrid.methods.downscale._region import Region
+from smgrid.synthetic._fine import simulated_pair
+from smgrid_kernels._active_passive import disaggregate
+from smgrid_kernels._emission import emit, retrieve
+
+RECIPES = Path(__file__).parents[2] / "recipes"
+SCENE = ["soil_moisture", "brightness_temperature", "backscatter_vv", "backscatter_vh"]
+
+
+@pytest.fixture(scope="module")
+def pair():
+    return simulated_pair(NINE.window(range(270, 276), range(900, 920)), "2020-05-01", 50)
+
+
+@pytest.fixture(scope="module")
+def day(pair):
+    """A late day that has a scene and a gap."""
+    cover = pair[1].soil_moisture.notnull().mean(["y", "x"])
+    return str(cover.time[30:44][abs(cover[30:44] - 0.6).argmin("time")].values)[:10]
+
+
+def on(day, coarse, fine, model="two-layer", **options):
+    return smgrid.downscale(coarse, fine, model, start=day, end=day, **options)
+
+
+def test_single_channel_gives_nasa_s_own_retrieval(data):
+    (path,) = (data / "formats" / "smap-l2").iterdir()
+    swath = smgrid.read(path, quality="all")
+    ours = smgrid.single_channel(swath).max("time").values
+    with h5py.File(path) as file:
+        nasa = {name: field[()] for name, field in file["Soil_Moisture_Retrieval_Data"].items()}
+    good = nasa["retrieval_qual_flag_option2"] == 0
+    first_row = round((7314540.8306386 - swath.y.values[0]) / 36032.220840584 - 0.5)
+    first_column = round((swath.x.values[0] + 17367530.4451615) / 36032.220840584 - 0.5)
+    cells = nasa["EASE_row_index"][good] - first_row, nasa["EASE_column_index"][good] - first_column
+    assert good.sum() == 592
+    np.testing.assert_allclose(ours[cells], nasa["soil_moisture_option2"][good], atol=2e-4)
+    with pytest.raises(SmgridError, match="clay_fraction holds"):
+        smgrid.single_channel(swath.assign(clay_fraction=swath.clay_fraction * 100))
+
+
+@given(st.floats(0.001, 0.9), st.floats(0, 1.5), st.floats(0, 0.7), st.floats(20, 45))
+def test_retrieval_undoes_emission(moisture, opacity, clay, angle):
+    surface, brightness = np.array([[290, opacity, 0.05, 0.1, clay, angle]]), np.empty(1)
+    emit(np.array([moisture]), surface, brightness)
+    retrieve(brightness, surface, found := np.empty(1))
+    assert found[0] == pytest.approx(moisture, abs=1e-6)
+    retrieve(np.array([291.0]), surface, found)  # brighter than a black body
+    assert np.isnan(found[0])
+
+
+def test_disaggregation_by_hand():
+    brightness, coarse_vv = np.array([[270.0, np.nan, 260, 250]]), np.array([[0.1, 0.5, 0.2, 0.3]])
+    vh = np.array([[0.01, 0.02, 0.02, 0.03]])
+    vv = 0.2 + 5 * vh + [0, 0.02, -0.02, 0]  # so beta is -100, and gamma 5
+    disaggregate(brightness, coarse_vv, vv, vh, fine := np.empty((1, 4)))
+    np.testing.assert_allclose(fine, [[250, 248, 252, 250]])
+
+
+def test_features_match_xarray(pair):
+    coarse, fine = pair
+    nest = Nest.of(coarse, fine, False)
+    region = Region.of(nest.coarse, nest.fine, nest.ancillaries, 1.0)
+    cells, days = np.arange(18 * 60), np.full(18 * 60, 40)
+    found = region.radar_history(cells, days, 30) | region.land(cells, days)
+    vv, past = fine.backscatter_vv, slice(10, 40)
+    parents = {"y": np.arange(18) // 3, "x": np.arange(60) // 3}
+    clear = fine.land_surface_temperature[..., 26:41].to_series().groupby(["y", "x"], sort=False)
+    expected = {
+        "vv mean": vv[..., past].mean("time"),
+        "vv spread": vv[..., past].std("time"),
+        "vv coarse mean": vv.coarsen(y=3, x=3).mean()[..., past].mean("time").isel(parents),
+        "rain_2_days_ago": coarse.precipitation[..., 38].isel(parents),
+        "land_surface_temperature": clear.last().to_numpy().reshape(18, 60),
+        "elevation": fine.elevation,
+    }
+    for name, values in expected.items():
+        np.testing.assert_allclose(region.as_map(found[name]), values, rtol=1e-4, atol=1e-7)
+
+
+@pytest.mark.parametrize("model", ["two-layer", "one-layer", "one-layer-radar"])
+def test_no_later_day_and_nothing_that_comes_with_a_scene_leaks(pair, day, model):
+    coarse, fine = pair
+    later = fine.time > np.datetime64(f"{day}T12")
+    expected = on(day, coarse, fine, model)
+    assert flagged(expected, "modelled").mean() > 0.2
+
+    def spoil(cube):
+        return cube.assign({k: v.where(~later, 0.3) for k, v in cube.items() if "time" in v.dims})
+
+    spoilt = spoil(fine).assign(surface_temperature=fine.soil_moisture.shift(time=-1))
+    xr.testing.assert_equal(on(day, spoil(coarse), spoilt, model), expected)
+    # Nor does the day's own radar, or its being one of many days.
+    today = fine.time.dt.strftime("%F") == day
+    quiet = fine.assign({name: fine[name].where(~today, 0.5) for name in SCENE[2:]})
+    many = smgrid.downscale(coarse.chunk(y=2), quiet.chunk(x=7), model)
+    xr.testing.assert_equal(many.sel(time=[expected.time.values[0]]).compute(), expected)
+
+
+def test_hidden_values_change_no_prediction(pair, day):
+    predict = runpy.run_path(str(RECIPES / "mao_2019.py"))["predict"]
+    (coarse, fine), moment = pair, np.datetime64(f"{day}T12", "ns")
+    hidden = fine.soil_moisture.sel(time=moment, drop=True).notnull() & (fine.y > fine.y[8])
+    held = hidden & (fine.time == moment)
+    other = fine.assign({name: fine[name].where(~held, fine[name] / 2) for name in SCENE})
+    first, second = (predict(coarse, each, moment, hidden, "two-layer") for each in (fine, other))
+    xr.testing.assert_equal(first, second)
+    assert flagged(first, "modelled").values[hidden.transpose("y", "x").values].all()
+
+
+@pytest.mark.parametrize("regressor", ["linear", "xgboost", KNeighborsRegressor()])
+def test_observed_values_pass_and_the_mean_can_be_kept(pair, day, regressor):
+    coarse, fine = (cube.sel(time=[f"{day}T12"]).soil_moisture for cube in pair)
+    result = on(day, *pair, regressor=regressor, keep_mean=True, region_cells=30)
+    np.testing.assert_array_equal(result.soil_moisture.where(flagged(result, "observed")), fine)
+    cells = result.coarsen(y=3, x=3)
+    free = (cells.max().flag > 1) & (cells.max().flag < 128)
+    assert free.sum() > 20
+    assert abs(cells.mean().soil_moisture.values - coarse.values)[free].max() < 1e-6
+
+
+def test_a_linear_world_is_recovered_exactly(pair, day):
+    coarse, fine = pair
+    parents = coarse.soil_moisture.values.repeat(3, 0).repeat(3, 1)
+    truth = (
+        0.5 * parents + fine.clay.values[..., None] / 2 + 0.02 * fine.land_cover.values[..., None]
+    )
+    fine = fine.assign(soil_moisture=fine.soil_moisture * 0 + truth)
+    for training in ("spatial", "temporal"):
+        result = smgrid.downscale(coarse, fine, "one-layer", regressor="linear", training=training)
+        modelled = flagged(result, "modelled").values
+        assert modelled.mean() > 0.1
+        assert np.median(np.abs(result.soil_moisture.values - truth)[modelled]) < 1e-6
+
+
+def test_what_cannot_be_modelled_falls_back_with_its_reason(pair, day):
+    coarse, fine = pair
+    repeated = on(day, coarse, fine, "repeat").soil_moisture
+    no_radar = fine.assign(backscatter_vv=fine.backscatter_vv * np.nan)
+    unseen = fine.assign(soil_moisture=fine.soil_moisture * np.nan)
+    for reason, cube in (("no_radar", no_radar), ("no_training", unseen)):
+        result = on(day, coarse, cube)
+        assert (flagged(result, reason) == flagged(result, "coarse_value")).all()
+        assert not flagged(result, "modelled").any()
+    xr.testing.assert_equal(on(day, coarse, no_radar).soil_moisture, repeated)
+    holed = on(day, coarse, fine.assign(clay=fine.clay.where(fine.y > fine.y[3])))
+    assert (
+        flagged(holed, "ancillary_missing") == flagged(holed, "modelled") & (fine.y <= fine.y[3])
+    ).all()
+
+    radar_only = smgrid.downscale(coarse, unseen, "active-passive")
+    modelled = flagged(radar_only, "modelled")
+    assert (modelled <= fine.backscatter_vv.notnull()).all()
+    assert xr.corr(radar_only.soil_moisture.where(modelled), fine.soil_moisture) > 0.6
+
+
+def test_bad_pairs_are_refused_and_ragged_edges_are_cut(pair):
+    coarse, fine = pair
+    cases = {
+        "do not nest": fine.assign_coords(x=fine.x + 1000),
+        "do not overlap": fine.assign_coords(x=fine.x + 300 * np.diff(fine.x).mean()),
+        "share no slot": fine.assign_coords(time=fine.time + np.timedelta64(1, "h")),
+        "no backscatter_vh": fine.drop_vars("backscatter_vh"),
+    }
+    for message, cube in cases.items():
+        with pytest.raises(SmgridError, match=message):
+            smgrid.downscale(coarse, cube)
+    cut = smgrid.downscale(coarse, fine.isel(y=slice(1, None), x=slice(-1)), "repeat")
+    xr.testing.assert_equal(
+        cut, smgrid.downscale(coarse, fine, "repeat").isel(y=slice(3, None), x=slice(-3))
+    )
+
+
+def test_the_command_and_both_recipes(pair, day, client, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    twice = xr.date_range("2020-05-01", periods=100, freq="12h")
+    coarse, fine = (cube.reindex(time=twice) for cube in pair)
+    coarse["precipitation"] = coarse.precipitation.fillna(0)
+    smgrid.write(coarse, "coarse.zarr")
+    smgrid.write(fine, "fine.zarr")
+    cubes, on_cluster = ["coarse.zarr", "fine.zarr"], ["--scheduler", client.scheduler.address]
+    period = ["--start", day, "--end", day]
+
+    line = ["downscale", *cubes, "-o", "out.zarr", *period, *on_cluster]
+    assert "Modelled" in CliRunner().invoke(app, line, catch_exceptions=False).output
+    stored = smgrid.open_cube("out.zarr")
+    np.testing.assert_array_equal(stored.soil_moisture, on(day, *pair).soil_moisture)
+
+    def recipe(name, *arguments):
+        monkeypatch.setattr(sys, "argv", [name, *cubes, *arguments])
+        runpy.run_path(str(RECIPES / f"{name}.py"))["main"]()
+
+    recipe("seamless_3km", "seamless", "--method", "linear", *period, *on_cluster)
+    seamless = smgrid.open_cube("seamless/linear-3km.zarr").load()
+    assert seamless.sizes["time"] == 2
+    assert seamless.soil_moisture.notnull().all()
+    assert flagged(seamless, "modelled").any(["y", "x"]).all()
+
+
+def test_the_hold_out_experiments(pair, tmp_path, monkeypatch):
+    for name, cube in zip("cf", pair, strict=True):
+        smgrid.write(cube, tmp_path / name)
+    line = [*(str(tmp_path / name) for name in ("c", "f", "out")), "--days", "1"]
+    monkeypatch.setattr(sys, "argv", ["recipe", *line])
+    runpy.run_path(str(RECIPES / "mao_2019.py"))["main"]()
+    result = xr.load_dataset(tmp_path / "out" / "downscaling.nc")
+    assert set(result.experiment.values) == {"overlap", "ratio", "lag"}
+    np.testing.assert_allclose(result.importance.sum("feature"), 1)
+    page = (tmp_path / "out" / "report.html").read_text()
+    assert all(words in page for words in ("simulated", "hidden truth", "What predicts", "1:2"))
