@@ -12,6 +12,7 @@ import xarray as xr
 import smgrid
 from common import DATA, table
 from smgrid.grids._grid import EASE
+from smgrid.readers._smap_l3 import _EXTRAS
 from smgrid.synthetic._fine import simulated_pair
 
 RECIPE = runpy.run_path(str(Path(__file__).parents[1] / "recipes" / "mao_2019.py"))
@@ -25,19 +26,10 @@ def single_channel():
         with h5py.File(path) as file:
             for group, end in (("AM", ""), ("PM", "_pm")):
                 fields = file[f"Soil_Moisture_Retrieval_Data_{group}"]
-                names = {
-                    "brightness_temperature": "tb_v_corrected",
-                    "surface_temperature": "surface_temperature",
-                    "vegetation_opacity": "vegetation_opacity_scav",
-                    "albedo": "albedo_scav",
-                    "roughness": "roughness_coefficient_scav",
-                    "clay_fraction": "clay_fraction",
-                    "incidence_angle": "boresight_incidence",
-                }
                 nasa = fields[f"soil_moisture_scav{end}"][()]
                 good = (nasa > 0) & (fields[f"retrieval_qual_flag_scav{end}"][()] & 1 == 0)
                 inputs = {
-                    ours: ("cell", fields[name + end][()][good]) for ours, name in names.items()
+                    ours: ("cell", fields[name + end][()][good]) for ours, name in _EXTRAS.items()
                 }
                 errors.append(np.abs(smgrid.single_channel(xr.Dataset(inputs)).values - nasa[good]))
     errors = np.concatenate(errors)

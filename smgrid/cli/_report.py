@@ -30,6 +30,7 @@ def report(
     overwrite: Overwrite = False,
 ) -> None:
     """Draw a product, and its validation, as one web page."""
+    from smgrid.cube._schema import recorded
     from smgrid.report._comparison_page import comparison_page
     from smgrid.report._downscaling_page import downscaling_page
     from smgrid.report._page import check_page_target, write_page
@@ -41,10 +42,10 @@ def report(
 
     place = None if pixel is None else _place(pixel)
     check_page_target(output, overwrite)
-    pages = {"rank": comparison_page, "experiment": downscaling_page}
+    pages = {"compare": comparison_page, "downscale": downscaling_page, "sm2rain": sm2rain_page}
     if (result := open_result(product)) is not None:
-        own = (page for name, page in pages.items() if name in result)
-        write_page(next(own, sm2rain_page)(result), output)
+        page = next(page for name, page in pages.items() if recorded(result, name))
+        write_page(page(result), output)
         _announce(output)
         return
     with ExitStack() as stack:

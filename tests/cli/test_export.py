@@ -260,7 +260,7 @@ def test_csv_of_places_in_a_grid(stores, tmp_path):
     cells = [product.isel(y=4, x=7), product.isel(y=0, x=1)]
     places = [f"--pixel={cell.lat.item() + 0.03},{cell.lon.item() - 0.04}" for cell in cells]
     export(stores / "pqf.zarr", tmp_path / "a.csv", *places, "--variable", "soil_moisture,flag,p1")
-    table = pd.read_csv(tmp_path / "a.csv", float_precision="round_trip")
+    table = pd.read_csv(tmp_path / "a.csv")
     assert list(table) == ["location", "lat", "lon", "time", "soil_moisture", "flag", "p1"]
     for cell, (_, rows) in zip(cells, table.groupby("location"), strict=True):
         assert set(zip(rows.lat, rows.lon, strict=True)) == {(cell.lat.item(), cell.lon.item())}

@@ -21,7 +21,7 @@ VWC = {"variable": {"soil_moisture": "vwc"}}
     step=st.sampled_from([0.05, 0.1, 0.125, 0.25, 0.625, 1 / 24]),
     shift=st.sampled_from([0, 0.5]),
     first=st.integers(0, 500),
-    counts=st.tuples(st.integers(3, 60), st.integers(3, 60)),
+    counts=st.tuples(st.integers(4, 60), st.integers(4, 60)),  # three rounded ones can look even
     order=st.sampled_from([1, -1]),
     store=st.sampled_from([np.float32, lambda centres: centres.round(3)]),
 )
