@@ -53,7 +53,11 @@ def export(
     if box and pixel:
         raise smgrid.SmgridError("Give --bbox or --pixel, not both.")
     names = list(dict.fromkeys(",".join(variable or []).replace(",", " ").split()))
-    selection = Selection.whole(smgrid.open_cube(store)).of_variables(names).in_period(start, end)
+    if "time" not in (cube := smgrid.open_cube(store)).dims:
+        raise smgrid.SmgridError(
+            f"{store} holds parameters alone. `smgrid sm2rain calibrate --scores` gives a CSV."
+        )
+    selection = Selection.whole(cube).of_variables(names).in_period(start, end)
     if box:
         selection = selection.in_box(box)
     elif pixel:

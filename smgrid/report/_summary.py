@@ -15,6 +15,10 @@ def summary(cube: xr.Dataset) -> Lines:
     """Reads attributes and maps only, so it is quick on a cube of any size."""
     lines = _extent(cube)
     ingest, fill = recorded(cube, "ingest"), recorded(cube, "gapfill")
+    if scaled := recorded(cube, "downscale"):
+        learnt = f", by {scaled['regressor']}" * ("layer" in scaled["model"])
+        ancillaries = ", ".join(scaled["ancillaries"]) or "none"
+        return [*lines, ("Model", scaled["model"] + learnt), ("Ancillaries", ancillaries)]
     if recorded(cube, "sm2rain"):
         return lines + sm2rain_summary(cube)
     if ingest:

@@ -77,8 +77,9 @@ def _nested(coarse: xr.Dataset, fine: xr.Dataset, names: str) -> tuple[int, list
             or np.abs(starts - starts[0].round() - factor * np.arange(large.size)).max() > 0.05
         ):
             raise SmgridError(
-                f"The grids of {names} do not nest: along {axis}, cells of {size:g} must fill "
-                f"those of {width:g} exactly. Ingest with --grid 3km and --grid 9km."
+                f"The grids of {names} do not nest: along {axis}, cells of {abs(size):g} must fill "
+                f"those of {abs(width):g} exactly, in the same direction. Give the coarse cube "
+                "first, and ingest both on EASE grids."
             )
         starts = starts.round().astype(int)
         if not (whole := np.flatnonzero((starts >= 0) & (starts + factor <= small.size))).size:

@@ -68,4 +68,5 @@ def labelled(
         name: (result.dims, result.data, ATTRIBUTES.get(name, result.attrs) | located)
         for name, result in results.items()
     }
-    return xr.Dataset(variables, coords, attrs | provenance(sm2rain=record))
+    inherited = {key: value for key, value in attrs.items() if key != "smgrid_gapfill"}
+    return xr.Dataset(variables, coords, inherited | provenance(sm2rain=record))
