@@ -106,6 +106,8 @@ class Ledger:
             else:
                 lags = np.abs(near[:, [_START, _END]] - [image.start, image.end])
                 same = (lags < SAME_PASS_SECONDS).all(axis=1)
+            if image.scene:
+                same &= (near[:, [_LEFT, _TOP, _RIGHT, _BOTTOM]] == _window(image)).all(axis=1)
             width = np.minimum(near[:, _RIGHT], right) - np.maximum(near[:, _LEFT], left)
             height = np.minimum(near[:, _BOTTOM], bottom) - np.maximum(near[:, _TOP], top)
             if (copies := near[same & (np.minimum(width, height) > 0)]).size:

@@ -76,6 +76,7 @@ class Image:
     variable: str
     timing: Timing
     product: str = ""  # if the reader knows several
+    scene: str = ""  # if a pass has several, which overlap without being copies
     units: str = ""  # of an ancillary map
     stamp: float | None = None  # the file's own time for it, if it has a time axis
     doubt: str = ""  # a warning for the user, if this image is used

@@ -54,19 +54,22 @@ class Loader(ExitStack):
     ) -> Iterator[tuple[Image, Retrievals]]:
         """Each image, with no time in the cells that a better copy of the same pass has given."""
         # By stamp, as a daily product can rest two days on one pass.
-        given: dict[float | None, list] = defaultdict(list)
+        given: dict[tuple, list] = defaultdict(list)
         for image, part, found in self._loaded(_best_first(images), quality, extras):
             seconds = self._padded(found.seconds, part, np.nan)
             fields = {name: self._padded(a, part, np.nan) for name, a in found.fields.items()}
             failed = {rule: self._padded(a, part, False) for rule, a in found.failed.items()}
             whole = Retrievals(seconds, fields, failed)
-            for other, times, values in given[image.stamp]:
+            alike = given[image.stamp, image.scene]
+            if image.scene and alike and alike[0][0].rank > image.rank:
+                continue  # a later copy replaces all of a scene, with any cells that it withdrew
+            for other, times, values in alike:
                 if max(other.start, image.start) - min(other.end, image.end) < SAME_PASS_SECONDS:
                     again = np.abs(seconds - times) < SAME_PASS_SECONDS
                     if values is not None:
                         _check_agreement(other, image, values[again], whole.values[again])
                     seconds[again] = np.nan
-            given[image.stamp].append((image, seconds, None if image.rank else whole.values))
+            alike.append((image, seconds, None if image.rank else whole.values))
             yield image, whole
 
     def _joined(self, copies: list[Image]) -> np.ndarray | None:

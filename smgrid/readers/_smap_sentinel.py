@@ -1,5 +1,7 @@
 """SMAP/Sentinel-1 scenes (SPL2SMAP_S), at 3 km."""
 
+import re
+
 import h5py
 import numpy as np
 
@@ -14,6 +16,7 @@ NAME = "SMAP/Sentinel-1"
 _GROUP, _END = "Soil_Moisture_Retrieval_Data_3km", "_3km"
 _MOISTURE = f"{_GROUP}/soil_moisture{_END}"
 _TIME = "spacecraft_overpass_time_seconds"  # SMAP's; the radar's can be a day from it
+_SCENE = re.compile(r"SMAP_L2_SM_SP_(\w+)_[A-Z]\d{5}_\d{3}")
 _LATTICE = EASE["3km"]
 _EXTRAS = {
     "brightness_temperature": "tb_v_disaggregated",
@@ -44,8 +47,9 @@ def _scan(file: h5py.File, path: str, request: Request) -> tuple[Grid | None, li
     fields = cells.inside(request.crop(grid)).fields(group, _END, file[_MOISTURE].shape)
     if not (span := time_span(fields.stored(_TIME), _TIME + _END)):
         return grid, []
+    scene = named[1] if (named := _SCENE.search(path)) else str(grid.box)
     where = (path, NAME, (), grid, *span, *release(file, path))
-    return grid, [Image(*where, variable="soil_moisture", timing="retrieval")]
+    return grid, [Image(*where, variable="soil_moisture", timing="retrieval", scene=scene)]
 
 
 def _load(file: h5py.File, image: Image, window: Grid, quality: str, extras: bool) -> Retrievals:

@@ -183,6 +183,8 @@ def test_bad_pairs_are_refused_and_ragged_edges_are_cut(pair):
     for message, cube in cases.items():
         with pytest.raises(SmgridError, match=message):
             smgrid.downscale(coarse, cube)
+    with pytest.raises(SmgridError, match="coarse cube: soil_moisture holds"):
+        smgrid.downscale(coarse.assign(soil_moisture=coarse.soil_moisture * 100), fine, "repeat")
     cut = smgrid.downscale(coarse, fine.isel(y=slice(1, None), x=slice(-1)), "repeat")
     xr.testing.assert_equal(
         cut, smgrid.downscale(coarse, fine, "repeat").isel(y=slice(3, None), x=slice(-3))

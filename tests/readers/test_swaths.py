@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 import pyproj
 import pytest
+import xarray as xr
 
 import smgrid
+from helpers import NINE, smap
 from smgrid import SmgridError
 
 L2 = "formats/smap-l2/SMAP_L2_SM_P_02801_A_20150811T013002_R18290_001.h5"
@@ -160,6 +162,33 @@ def test_sentinel_scenes_join_and_the_last_copy_wins(tmp_path):
     np.testing.assert_allclose(cube.soil_moisture[0, :, 0], [0.1, 0.2, 0.3, 0.4])
     np.testing.assert_allclose(cube.backscatter_vh, 0.02)
     assert cube.retrieval_count.max() == 1
+
+
+def test_overlapping_scenes_are_averaged_in_one_go_or_two_and_then_downscaled(tmp_path):
+    paths = []
+    for folder, value, col in (("west", 0.1, 2700), ("east", 0.3, 2703)):
+        (tmp_path / folder).mkdir()
+        scene(tmp_path / folder, np.full((6, 6), value), col)
+        paths.append(tmp_path / folder)
+    west, north = centres(899.6, 2699.6, 3002.6850700487)[::-1]
+    east, south = centres(905.4, 2711.4, 3002.6850700487)[::-1]
+    options = {"retrieval_inputs": True, "bbox": (west, south, east, north)}
+    fine = smgrid.ingest(paths, tmp_path / "fine", **options)
+    expected = np.repeat([0.1, 0.2, 0.3, np.nan], 3)
+    np.testing.assert_allclose(fine.soil_moisture[0, :, 0], expected, rtol=1e-6)
+    smgrid.ingest(paths[0], tmp_path / "twice", **options)
+    xr.testing.assert_equal(smgrid.ingest(paths, tmp_path / "twice", append=True), fine)
+
+    below = NINE.window(range(300, 302), range(900, 904))
+    passes = [
+        smap(tmp_path, day, below, AM={"tb_v_corrected": 260})
+        for day in ("2020-07-02", "2020-07-03")
+    ]
+    result = smgrid.downscale(smgrid.ingest(passes, tmp_path / "coarse", **options), fine)
+    np.testing.assert_allclose(
+        result.soil_moisture[0, :, 0], np.nan_to_num(expected, nan=0.25), rtol=1e-6
+    )
+    assert (result.soil_moisture[..., 1] == 0.25).all()
 
 
 def jaxa(folder, west, africa=True, minutes=1170, name="20200701_01D_EQMA_L3SGSMC", cells=10):

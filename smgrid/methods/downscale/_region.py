@@ -44,6 +44,9 @@ class Region:
             for name, array in coarse.data_vars.items()
         }
         check_range("soil_moisture", small["soil_moisture"], "The fine cube")
+        if (large["soil_moisture"] > 1).sum() > np.isfinite(large["soil_moisture"]).sum() / 2:
+            # Only if most are, since a water balance can pass 1 after a storm.
+            check_range("soil_moisture", large["soil_moisture"], "The coarse cube")
         for name in set(RADAR) & small.keys():
             large[name] = _mean(small[name].reshape(rows * columns, factor**2, -1), axis=1)
         return cls((rows, columns), factor, small, large, (*ancillaries, *places), step_days)
