@@ -41,7 +41,7 @@ def test_granules_to_product_by_command_and_by_recipe(granules, tmp_path):
 
 
 def test_a_killed_run_resumes_on_other_workers_to_the_same_values(conus, tmp_path):
-    smgrid.write(conus.chunk(location=2), tmp_path / "cube")
+    smgrid.write(conus.chunk(location=8), tmp_path / "cube")
     arguments = ["gapfill", tmp_path / "cube", "-o", tmp_path / "out"]
     line = [sys.executable, "-m", "smgrid", *arguments, "--workers=1"]
     with subprocess.Popen(line, start_new_session=True) as process:
@@ -53,7 +53,7 @@ def test_a_killed_run_resumes_on_other_workers_to_the_same_values(conus, tmp_pat
     chunk = f"flag/c/{done[0].name.removeprefix('block-')}/0"
     written = (done[0].parents[1] / "new" / chunk).stat().st_mtime_ns
 
-    result = command(*arguments, "--workers=3")
+    result = command(*arguments, "--workers=2")
     assert "195 of 206 fitted" in result.stdout, result.stderr
     assert (tmp_path / "out" / chunk).stat().st_mtime_ns == written
     product = smgrid.open_cube(tmp_path / "out").load()
