@@ -1,11 +1,10 @@
 """The water balance's flows, and every method's thresholds."""
 
-import math
-from dataclasses import dataclass, fields
-from numbers import Integral, Real
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from smgrid._errors import SmgridError
+from smgrid.methods._numbers import checked_numbers
 from smgrid_kernels._water_balance import RESET_ALL, RESET_DRY_DOWNS, RESET_FIRST
 
 
@@ -55,17 +54,7 @@ class Options:
 
     @classmethod
     def parse(cls, given: dict[str, float]) -> "Options":
-        kinds = {field.name: field.type for field in fields(cls)}
-        values: dict = {}
-        for name, value in given.items():
-            if name not in kinds:
-                raise SmgridError(f"gapfill has no option {name!r}; it has {', '.join(kinds)}.")
-            whole = kinds[name] is int
-            if not isinstance(value, Integral if whole else Real) or not 0 <= value < math.inf:
-                kind = "a whole number" if whole else "a number"
-                raise SmgridError(f"{name} must be {kind}, zero or more, not {value!r}.")
-            values[name] = int(value) if whole else float(value)
-        return cls(**values)
+        return cls(**checked_numbers(cls, given, "gapfill"))
 
     def __post_init__(self) -> None:
         rules = {

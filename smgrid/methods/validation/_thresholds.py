@@ -1,10 +1,9 @@
 """The thresholds of a validation against stations."""
 
-import math
-from dataclasses import dataclass, fields
-from numbers import Real
+from dataclasses import dataclass
 
 from smgrid._errors import SmgridError
+from smgrid.methods._numbers import checked_numbers
 
 
 @dataclass(frozen=True)
@@ -21,13 +20,7 @@ class Thresholds:
 
     @classmethod
     def parse(cls, given: dict[str, float]) -> "Thresholds":
-        names = [field.name for field in fields(cls)]
-        for name, value in given.items():
-            if name not in names:
-                raise SmgridError(f"validate has no option {name!r}; it has {', '.join(names)}.")
-            if not isinstance(value, Real) or not 0 <= value < math.inf:
-                raise SmgridError(f"{name} must be a number, zero or more, not {value!r}.")
-        return cls(**{name: float(value) for name, value in given.items()})
+        return cls(**checked_numbers(cls, given, "validate"))
 
     def __post_init__(self) -> None:
         if min(self.min_pairs, self.min_subset_pairs) < 3:
