@@ -35,12 +35,12 @@ from common import (
     timed,
     write_maps,
 )
-from smgrid._tasks import run_tasks, task
 from smgrid.cube import _blocks, _manifest, _open, _zarr
-from smgrid.cube.ingest import _granules, _transpose
-from smgrid.cube.ingest._gather import GATHER
+from smgrid.ingestion import _granules, _transpose
+from smgrid.ingestion._gather import GATHER
+from smgrid.parallel._tasks import run_tasks, task
 from smgrid.readers._load import Loader
-from smgrid.readers.core._problems import refuse
+from smgrid.readers._problems import refuse
 
 WORKERS = 2
 # A block of 18 months has four times the pixels of one of six years, and as many values.

@@ -13,7 +13,7 @@ import xarray as xr
 import smgrid
 from common import DATA, table
 from smgrid.grids._grid import EASE
-from smgrid.readers.gridded._smap_l3 import _EXTRAS
+from smgrid.readers.formats._smap_l3 import _EXTRAS
 from smgrid.synthetic._fine import simulated_pair
 
 sys.path.append(str(Path(__file__).parents[1] / "recipes"))

@@ -17,16 +17,16 @@ from distributed.protocol.pickle import dumps
 
 import smgrid
 from common import SMALL, peak_gb, table
-from smgrid import _tasks
 from smgrid.cube import _write, _zarr
 from smgrid.cube._schema import UNFINISHED_KEY
-from smgrid.cube.ingest import _granules, _transpose
-from smgrid.cube.ingest._plan import Settings
 from smgrid.grids._grid import EASE, TENTH_DEGREE
 from smgrid.grids._slots import DAY, Slots
+from smgrid.ingestion import _granules, _transpose
+from smgrid.ingestion._plan import Settings
+from smgrid.parallel import _tasks
 from smgrid.readers._catalogue import Catalogue
-from smgrid.readers.core._image import Image
-from smgrid.readers.gridded import _imerg, _smap_l3
+from smgrid.readers._image import Image
+from smgrid.readers.formats import _imerg, _smap_l3
 
 DAYS = 365 if SMALL else 3653
 RAIN = {"variable": "precipitation", "timing": "total"}

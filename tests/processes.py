@@ -16,9 +16,9 @@ _CONTEXT = multiprocessing.get_context("forkserver")
 _CONTEXT.set_forkserver_preload(
     [
         "smgrid.cli._app",
-        "smgrid.cube.ingest._ingest",
+        "smgrid.ingestion._ingest",
         "smgrid.methods.gapfill._gapfill",
-        "smgrid.report.summaries._cube",
+        "smgrid.reporting._cube",
         "s3fs",
     ]
 )

@@ -3,5 +3,3 @@
 Kernels are serial and release the GIL, because Dask owns the cores. They never use full
 ``fastmath``, which breaks ``isnan``.
 """
-
-__all__: list[str] = []

@@ -1,3 +1,1 @@
-"""The command line: one thin file for each command. Internal."""
-
-__all__: list[str] = []
+"""The command line: one thin file for each command."""

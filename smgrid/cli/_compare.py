@@ -61,11 +61,11 @@ def compare(
     \b
     smgrid compare cube.zarr product.zarr --reference stations.zip -o ranks/
     """
-    from smgrid._files import checked_folder
-    from smgrid.report._page import write_page
-    from smgrid.report.pages._comparison import comparison_page
-    from smgrid.report.summaries._comparison import comparison_summary
-    from smgrid.report.tables._comparison import FILES, PAGE, write_comparison
+    from smgrid.core._files import checked_folder
+    from smgrid.reporting._page import write_page
+    from smgrid.reporting._pages_comparison import comparison_page
+    from smgrid.reporting._summaries_comparison import comparison_summary
+    from smgrid.writers._comparison import FILES, PAGE, write_comparison
 
     paths = _by_name(products)
     folder = checked_folder(output, FILES, paths.values(), overwrite)

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 import smgrid
-from smgrid._clusters.signals import exiting_on_signals
+from smgrid.parallel._signals import exiting_on_signals
 
 if TYPE_CHECKING:
     import xarray as xr

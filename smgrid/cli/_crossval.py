@@ -53,13 +53,13 @@ def crossval(
     \b
     smgrid crossval cube.zarr
     """
-    from smgrid._files import checked_file
+    from smgrid.core._files import checked_file
     from smgrid.cube._compute import compute_maps
     from smgrid.cube._schema import recorded
-    from smgrid.report.summaries._crossval import method_table, unscored
-    from smgrid.report.summaries._cube import summary
-    from smgrid.report.tables._crossval import pixel_table
-    from smgrid.report.tables._csv import write_csv
+    from smgrid.reporting._crossval import method_table, unscored
+    from smgrid.reporting._cube import summary
+    from smgrid.writers._crossval import pixel_table
+    from smgrid.writers._csv import write_csv
 
     path = checked_file(output, [cube], overwrite) if output else None
     dataset = open_input(cube, variable=variable, units=units, step=step)

@@ -49,7 +49,7 @@ def _simulate(folder: Path, stations: Path, days: int) -> Path:
 
 
 def _ingest(granules: Path, cube: Path) -> None:
-    from smgrid.report.summaries._cube import summary
+    from smgrid.reporting._cube import summary
 
     ingested = smgrid.ingest(granules, cube, bbox=_BOX, overwrite=True)
     show(f"\nsmgrid ingest {granules} -o {cube} --bbox {_BOX}", summary(ingested))
@@ -57,7 +57,7 @@ def _ingest(granules: Path, cube: Path) -> None:
 
 def _fill(cube: Path, method: str, path: Path) -> None:
     from smgrid.cube._schema import recorded
-    from smgrid.report.summaries._fit import fit_summary
+    from smgrid.reporting._fit import fit_summary
 
     smgrid.write(smgrid.gapfill(smgrid.open_cube(cube), method), path, overwrite=True)
     product = smgrid.open_cube(path)
@@ -66,8 +66,8 @@ def _fill(cube: Path, method: str, path: Path) -> None:
 
 
 def _validate(products: list[Path], cube: Path, stations: Path, folder: Path) -> None:
-    from smgrid.report.summaries._validation import validation_summary
-    from smgrid.report.tables._validation import write_validation
+    from smgrid.reporting._validation import validation_summary
+    from smgrid.writers._validation import write_validation
 
     measured = smgrid.read(stations)
     measured.encoding["source"] = str(stations.absolute())
@@ -79,11 +79,11 @@ def _validate(products: list[Path], cube: Path, stations: Path, folder: Path) ->
 
 
 def _report(product: Path, folder: Path, page: Path) -> None:
-    from smgrid.report._page import write_page
-    from smgrid.report._stations import open_validation
-    from smgrid.report._subject import Subject
-    from smgrid.report.figures._overview import draw_overview
-    from smgrid.report.pages._gapfill import page_of
+    from smgrid.reporting._gapfill import page_of
+    from smgrid.reporting._overview import draw_overview
+    from smgrid.reporting._page import write_page
+    from smgrid.reporting._stations import open_validation
+    from smgrid.reporting._subject import Subject
 
     say(f"\nsmgrid report {product} --validation {folder} -o {page}")
     with open_validation(folder) as validation:
@@ -96,7 +96,7 @@ def _report(product: Path, folder: Path, page: Path) -> None:
 
 def _claim(output: str) -> Path:
     """The demo replaces its own results, so it keeps to a folder of its own."""
-    from smgrid._files import local_path, writing
+    from smgrid.core._files import local_path, writing
 
     with writing(folder := local_path(output)):
         folder.mkdir(parents=True, exist_ok=True)

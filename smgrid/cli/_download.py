@@ -35,8 +35,8 @@ def download(
     \b
     smgrid download smap imerg --start 2020-07-01 --end 2020-07-31 -o downloads/
     """
-    from smgrid.readers.download._fetch import fetch
-    from smgrid.readers.download._plan import make_plan
+    from smgrid.earthdata._fetch import fetch
+    from smgrid.earthdata._plan import make_plan
 
     plan = make_plan(products, output, bbox=bbox, start=start, end=end, overwrite=overwrite)
     show(f"To download into {output}", plan.lines)

@@ -55,7 +55,7 @@ def downscale(
     \b
     smgrid downscale coarse.zarr fine.zarr -o 3km.zarr
     """
-    from smgrid.report.summaries._cube import summary
+    from smgrid.reporting._cube import summary
 
     check_store(output, [coarse, fine], overwrite)
     product = smgrid.downscale(

@@ -59,8 +59,8 @@ def export(
     smgrid export product.zarr -o maps/ --format geotiff --end 2020-05-31
     """
     from smgrid.grids._box import parse_box
-    from smgrid.report.export import _export
-    from smgrid.report.export._selection import Selection
+    from smgrid.writers import _export
+    from smgrid.writers._selection import Selection
 
     form, box = _export.format_of(output, form), parse_box(bbox)
     if box and pixel:

@@ -65,7 +65,7 @@ def gapfill(
     from smgrid.methods.gapfill._extend import extended
     from smgrid.methods.gapfill._gapfill import method_named
     from smgrid.methods.gapfill._status import Status
-    from smgrid.report.summaries._cube import summary
+    from smgrid.reporting._cube import summary
 
     thresholds = parse_thresholds(option)
     if append:

@@ -19,7 +19,7 @@ def info(
 ) -> None:
     """Show what a cube or product holds, and how it was made."""
     from smgrid.cube import _verify
-    from smgrid.report.summaries._cube import contents, summary
+    from smgrid.reporting._cube import contents, summary
 
     if verify:
         with computing(workers, scheduler, cluster, small=True):

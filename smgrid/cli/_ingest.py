@@ -80,7 +80,7 @@ def ingest(
     \b
     smgrid ingest granules/ -o cube.zarr --bbox conus
     """
-    from smgrid.report.summaries._cube import summary
+    from smgrid.reporting._cube import summary
 
     check_store(output, [], overwrite or append)
     sources, names = by_variable("source", source), by_variable("variable", variable)
@@ -110,8 +110,8 @@ def ingest(
 
 
 def _are_few(inputs: list[str]) -> bool:
-    from smgrid._locations import is_remote
-    from smgrid.readers.core._stores import inputs_of
+    from smgrid.core._locations import is_remote
+    from smgrid.readers._stores import inputs_of
 
     if any(map(is_remote, inputs)):
         return False

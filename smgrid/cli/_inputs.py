@@ -23,7 +23,7 @@ def open_input(
 
     The options are the command line's: see ``Variables``, ``Units`` and ``Step``.
     """
-    from smgrid.cube.ingest._table_cube import is_table, table_cube
+    from smgrid.ingestion._table_cube import is_table, table_cube
 
     if is_table(path):
         names, stated = by_variable("variable", variable), by_variable("units", units)

@@ -36,7 +36,7 @@ def check_store(output: str, inputs: list[str | None], overwrite: bool) -> None:
 
 
 def check_store_or_table(output: str, inputs: list[str | None], overwrite: bool) -> None:
-    from smgrid._files import checked_file
+    from smgrid.core._files import checked_file
 
     (checked_file if is_table_output(output) else check_store)(output, inputs, overwrite)
 
@@ -62,10 +62,10 @@ def write_result(
 
 def _write_table(result: "xr.Dataset", source: "xr.Dataset", output: str) -> None:
     """If ``source`` came from a table, each site keeps to its own period."""
-    from smgrid._files import local_path
-    from smgrid.cube.ingest._table_cube import own_periods
-    from smgrid.report.tables._csv import write_csv_parts
-    from smgrid.report.tables._series import series_tables
+    from smgrid.core._files import local_path
+    from smgrid.ingestion._table_cube import own_periods
+    from smgrid.writers._csv import write_csv_parts
+    from smgrid.writers._series import series_tables
 
     inside = own_periods(source)
 

@@ -38,16 +38,16 @@ def report(
     \b
     smgrid report product.zarr -o report.html
     """
-    from smgrid._files import checked_file
+    from smgrid.core._files import checked_file
     from smgrid.cube._schema import recorded
-    from smgrid.report._page import write_page
-    from smgrid.report._results import open_result
-    from smgrid.report._stations import open_validation
-    from smgrid.report._subject import Subject
-    from smgrid.report.pages._comparison import comparison_page
-    from smgrid.report.pages._downscaling import downscaling_page
-    from smgrid.report.pages._gapfill import page_of
-    from smgrid.report.pages._sm2rain import sm2rain_page
+    from smgrid.reporting._downscaling import downscaling_page
+    from smgrid.reporting._gapfill import page_of
+    from smgrid.reporting._page import write_page
+    from smgrid.reporting._pages_comparison import comparison_page
+    from smgrid.reporting._pages_sm2rain import sm2rain_page
+    from smgrid.reporting._stations import open_validation
+    from smgrid.reporting._subject import Subject
+    from smgrid.writers._results import open_result
 
     place = None if pixel is None else parse_place(pixel)
     if Path(output).suffix.lower() not in (".html", ".htm"):

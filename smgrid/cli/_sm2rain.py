@@ -83,10 +83,10 @@ def calibrate(
     \b
     smgrid sm2rain calibrate cube.zarr --daily linear -o parameters.zarr
     """
-    from smgrid._files import checked_file
-    from smgrid.report.summaries._cube import summary
-    from smgrid.report.tables._csv import write_csv
-    from smgrid.report.tables._sm2rain import parameter_table
+    from smgrid.core._files import checked_file
+    from smgrid.reporting._cube import summary
+    from smgrid.writers._csv import write_csv
+    from smgrid.writers._sm2rain import parameter_table
 
     if Path(output).suffix.lower() == ".csv":
         raise smgrid.SmgridError("-o is a store, such as parameters.zarr. --scores writes a CSV.")
@@ -144,7 +144,7 @@ def estimate(
     smgrid sm2rain estimate cube.zarr --daily linear --annual-rain 800 -o p.zarr
     """
     from smgrid.cube._schema import recorded
-    from smgrid.report.summaries._cube import summary
+    from smgrid.reporting._cube import summary
 
     check_store_or_table(output, [cube, parameters], overwrite)
     dataset = _with_weather(open_input(cube, variable=variable, units=units, step=step))
@@ -198,10 +198,10 @@ def proxy(
     \b
     smgrid sm2rain proxy cube.zarr --parameters parameters.zarr -o proxy/
     """
-    from smgrid._files import checked_folder
+    from smgrid.core._files import checked_folder
     from smgrid.cube._schema import recorded
-    from smgrid.report.summaries._sm2rain import sm2rain_summary
-    from smgrid.report.tables._sm2rain import FILES, write_proxy
+    from smgrid.reporting._summaries_sm2rain import sm2rain_summary
+    from smgrid.writers._sm2rain import FILES, write_proxy
 
     folder = checked_folder(output, FILES, [cube], overwrite)
     dataset = _with_weather(open_input(cube, variable=variable, units=units, step=step))
@@ -218,7 +218,7 @@ def proxy(
 
 def _with_weather(dataset: "xr.Dataset") -> "xr.Dataset":
     """A gap-filled product, with the rain and temperature of its cube if that is at hand."""
-    from smgrid.report._source_cube import recorded_cubes
+    from smgrid.reporting._source_cube import recorded_cubes
 
     cube = next(recorded_cubes(dataset), None)
     if cube is None or not cube["soil_moisture"].coords.equals(dataset["soil_moisture"].coords):
@@ -234,7 +234,7 @@ def _series(dataset: "xr.Dataset", daily: str | None) -> "xr.Dataset":
 
 def _columns(dataset: "xr.Dataset") -> list[tuple[str, str]]:
     """What was taken for each variable, if the input is a table."""
-    from smgrid.report.summaries._cube import summary
+    from smgrid.reporting._cube import summary
 
     return [] if dataset.chunks else [line for line in summary(dataset) if line[0] == "Input"]
 

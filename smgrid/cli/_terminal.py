@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import typer
 
-from smgrid._clusters.signals import Terminated
+from smgrid.parallel._signals import Terminated
 
 if TYPE_CHECKING:
     from rich.progress import Progress
@@ -71,7 +71,7 @@ def _progress() -> Iterator[None]:
         refresh_per_second=4,
     )
     with bars, _bar(bars, "Working", None):
-        from smgrid._tasks import tracker
+        from smgrid.parallel._tasks import tracker
 
         _shown.append(bars)
         token = tracker.set(partial(_bar, bars))

@@ -49,13 +49,13 @@ def validate(
     \b
     smgrid validate product.zarr --stations stations.zip -o validation/
     """
-    from smgrid._files import checked_folder
+    from smgrid.core._files import checked_folder
     from smgrid.cube._schema import recorded
     from smgrid.methods.validation._cube_series import WrongCubeError
     from smgrid.methods.validation._thresholds import Thresholds
-    from smgrid.report._source_cube import recorded_cubes
-    from smgrid.report.summaries._validation import validation_summary
-    from smgrid.report.tables._validation import FILES, write_validation
+    from smgrid.reporting._source_cube import recorded_cubes
+    from smgrid.reporting._validation import validation_summary
+    from smgrid.writers._validation import FILES, write_validation
 
     thresholds = parse_thresholds(option)
     Thresholds.parse(thresholds)  # before the slow reading of stations

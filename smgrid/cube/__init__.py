@@ -1,3 +1,1 @@
-"""The cube: its schema, ingest, and safe, resumable writing. Internal."""
-
-__all__: list[str] = []
+"""The cube: its schema, ingest, and safe, resumable writing."""

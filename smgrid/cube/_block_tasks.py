@@ -12,7 +12,7 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.optimization import cull
 from distributed import Future
 
-from smgrid._tasks import task
+from smgrid.parallel._tasks import task
 
 
 def block_tasks(

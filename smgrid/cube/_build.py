@@ -22,8 +22,8 @@ from typing import Any
 
 from fsspec import AbstractFileSystem
 
-from smgrid._errors import PassingError, SmgridError
-from smgrid._locations import Location, is_remote, locate, reaching, url_of
+from smgrid.core._errors import PassingError, SmgridError
+from smgrid.core._locations import Location, is_remote, locate, reaching, url_of
 from smgrid.cube._lock import locked
 from smgrid.cube._manifest import EDITION, LostChunksError, listing
 from smgrid.cube._schema import FORMAT_KEY, UNFINISHED_KEY

@@ -3,8 +3,8 @@
 import numpy as np
 import xarray as xr
 
-from smgrid._tasks import run_tasks
 from smgrid.cube._block_tasks import block_tasks
+from smgrid.parallel._tasks import run_tasks
 
 
 def compute_maps(maps: xr.Dataset, dims: tuple[str, ...], label: str) -> xr.Dataset:

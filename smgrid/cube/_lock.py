@@ -15,7 +15,7 @@ import psutil
 from fsspec import AbstractFileSystem
 from fsspec.implementations.local import LocalFileSystem
 
-from smgrid._errors import PassingError
+from smgrid.core._errors import PassingError
 
 _LOCK, _LEASE = "smgrid.lock", "smgrid.lease"
 _RENEWAL_SECONDS = 3.0

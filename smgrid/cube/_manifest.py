@@ -14,7 +14,7 @@ import numpy as np
 import zarr
 from fsspec import AbstractFileSystem
 
-from smgrid._errors import SmgridError
+from smgrid.core._errors import SmgridError
 
 GROUP = "smgrid_manifest"
 FILE = f"{GROUP}/zarr.json"

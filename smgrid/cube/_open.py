@@ -9,8 +9,8 @@ import xarray as xr
 from dask.base import tokenize
 from fsspec import AbstractFileSystem
 
-from smgrid._errors import PassingError, SmgridError
-from smgrid._locations import (
+from smgrid.core._errors import PassingError, SmgridError
+from smgrid.core._locations import (
     Location,
     is_remote,
     locate,
@@ -23,8 +23,8 @@ from smgrid.cube import _manifest
 from smgrid.cube._blocks import block_shape
 from smgrid.cube._build import is_begun
 from smgrid.cube._schema import UNFINISHED_KEY, check_cube, pixel_dims, unfinished_error
-from smgrid.cube.ingest._ledger import GROUP as LEDGER
-from smgrid.cube.ingest._table_cube import is_table
+from smgrid.ingestion._ledger import GROUP as LEDGER
+from smgrid.ingestion._table_cube import is_table
 
 
 def open_cube(store: Location) -> xr.Dataset:

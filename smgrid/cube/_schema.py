@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from smgrid._errors import SmgridError
-from smgrid._version import __version__
-from smgrid.readers._variables import UNIT_SPELLINGS, VARIABLES
+from smgrid.core._errors import SmgridError
+from smgrid.core._variables import UNIT_SPELLINGS, VARIABLES
+from smgrid.core._version import __version__
 
 FORMAT_VERSION = 1
 FORMAT_KEY = "smgrid_format_version"

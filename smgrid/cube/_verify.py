@@ -7,12 +7,12 @@ import numpy as np
 import zarr
 from zarr.codecs import Crc32cCodec
 
-from smgrid._locations import Location, locate, reaching, url_of
-from smgrid._tasks import run_tasks, task
+from smgrid.core._locations import Location, locate, reaching, url_of
 from smgrid.cube import _manifest
 from smgrid.cube._open import open_cube
 from smgrid.cube._schema import UNFINISHED_KEY, unfinished_error
 from smgrid.cube._zarr import open_array
+from smgrid.parallel._tasks import run_tasks, task
 
 _CHUNKS_A_TASK = 16
 

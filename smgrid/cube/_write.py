@@ -8,14 +8,14 @@ import xarray as xr
 import zarr
 from dask.base import tokenize
 
-from smgrid._errors import PassingError, SmgridError
-from smgrid._locations import Location
-from smgrid._tasks import run_tasks
+from smgrid.core._errors import PassingError, SmgridError
+from smgrid.core._locations import Location
 from smgrid.cube import _manifest, _zarr
 from smgrid.cube._block_tasks import block_tasks
 from smgrid.cube._blocks import block_shape
 from smgrid.cube._build import Build, building, check_target
 from smgrid.cube._schema import check_cube, pixel_dims
+from smgrid.parallel._tasks import run_tasks
 
 _LARGEST_CHUNK = 32_000_000  # values
 

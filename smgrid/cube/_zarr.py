@@ -11,7 +11,7 @@ import xarray as xr
 import zarr
 from zarr.codecs import BloscCodec, Crc32cCodec
 
-from smgrid._locations import locate, storage_options
+from smgrid.core._locations import locate, storage_options
 from smgrid.cube import _manifest
 from smgrid.cube._schema import UNFINISHED_KEY, provenance
 

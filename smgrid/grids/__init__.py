@@ -1,3 +1,1 @@
-"""Grids, boxes, regridding and time slots. Internal."""
-
-__all__: list[str] = []
+"""Grids, boxes, regridding and time slots."""

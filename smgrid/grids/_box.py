@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from smgrid._errors import SmgridError
+from smgrid.core._errors import SmgridError
 
 
 class Box(NamedTuple):

@@ -6,7 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from smgrid._errors import SmgridError
+from smgrid.core._errors import SmgridError
 from smgrid.grids import _ease
 from smgrid.grids._box import Box
 from smgrid.grids._projection import box_around, extent_of, to_degrees

@@ -8,7 +8,7 @@ from datetime import date, datetime, timedelta
 import numpy as np
 import pandas as pd
 
-from smgrid._errors import SmgridError
+from smgrid.core._errors import SmgridError
 
 HOUR = 3600
 DAY = 86400

@@ -10,19 +10,19 @@ from functools import reduce
 from operator import or_
 from typing import Any
 
-from smgrid._locations import locate, reaching, version_of
+from smgrid.core._locations import locate, reaching, version_of
 from smgrid.grids._grid import Grid
-from smgrid.readers.core._archives import Member, Shelf
-from smgrid.readers.core._hdf5 import opened, text
-from smgrid.readers.core._image import Image, Reader, Request
-from smgrid.readers.core._problems import (
+from smgrid.readers._archives import Member, Shelf
+from smgrid.readers._gridded_registry import READERS
+from smgrid.readers._hdf5 import opened, text
+from smgrid.readers._image import Image, Reader, Request
+from smgrid.readers._problems import (
     UNKNOWN,
     GranuleError,
     NothingWantedError,
     UnusableError,
     blamed,
 )
-from smgrid.readers.gridded._registry import READERS
 
 _HEAD_BYTES = 4096
 _SIMULATED = re.compile(r"Simulated by smgrid[^;\n]*")

@@ -8,10 +8,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from smgrid._errors import SmgridError
+from smgrid.core._errors import SmgridError
 from smgrid.grids._slots import DAY, HOUR, Slots, show
-from smgrid.readers.core._image import CARRIED, STATIC, Image, rivalry
-from smgrid.readers.core._times import (
+from smgrid.readers._image import CARRIED, STATIC, Image, rivalry
+from smgrid.readers._times import (
     SHORTEST_MONTH,
     cadence,
     calendar_span,

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from smgrid._errors import SmgridError
+from smgrid.core._errors import SmgridError
 from smgrid.grids._grid import Grid
 from smgrid.grids._slots import show
-from smgrid.readers.core._hdf5 import opened
-from smgrid.readers.core._image import CARRIED, Image, Retrievals, rivalry
-from smgrid.readers.core._limits import ROUNDING_MM
-from smgrid.readers.core._problems import GranuleError, OnBad, blamed
-from smgrid.readers.gridded._registry import READERS
+from smgrid.readers._gridded_registry import READERS
+from smgrid.readers._hdf5 import opened
+from smgrid.readers._image import CARRIED, Image, Retrievals, rivalry
+from smgrid.readers._limits import ROUNDING_MM
+from smgrid.readers._problems import GranuleError, OnBad, blamed
 
 # Releases differ by far less than this in a cell's time, and orbits by far more.
 SAME_PASS_SECONDS = 600

@@ -6,15 +6,15 @@ from collections import defaultdict
 from contextlib import suppress
 from dataclasses import replace
 
-from smgrid._errors import SmgridError
+from smgrid.core._errors import SmgridError
 from smgrid.grids._box import Box
 from smgrid.readers._catalogue import is_granule
-from smgrid.readers.core._choices import MOISTURE, WEATHER, Choices, files_at, folder_of
-from smgrid.readers.core._problems import UNKNOWN, GranuleError, OnBad, flag
-from smgrid.readers.core._series import Offer, Place
-from smgrid.readers.series._registry import READERS, format_of
-from smgrid.readers.tables import _table
-from smgrid.readers.tables._header import LABELS
+from smgrid.readers._choices import MOISTURE, WEATHER, Choices, files_at, folder_of
+from smgrid.readers._problems import UNKNOWN, GranuleError, OnBad, flag
+from smgrid.readers._series import Offer, Place
+from smgrid.readers._series_registry import READERS, format_of
+from smgrid.readers.formats import _table
+from smgrid.readers.formats._header import LABELS
 
 
 def are_series(files: list[str]) -> bool:

@@ -10,26 +10,26 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from smgrid._errors import SmgridError
-from smgrid._locations import Location
+from smgrid.core._errors import SmgridError
+from smgrid.core._locations import Location
+from smgrid.core._variables import VARIABLES, attributes_of
 from smgrid.grids._box import Box, parse_box
 from smgrid.grids._coordinates import GRID_MAPPING, coordinates
 from smgrid.grids._grid import Grid, cells_in
 from smgrid.grids._slots import HOUR
 from smgrid.readers._catalogue import scan
+from smgrid.readers._choices import Choices
+from smgrid.readers._image import Image, Request, Retrievals
 from smgrid.readers._intervals import settled
 from smgrid.readers._load import Loader
 from smgrid.readers._offers import among_granules, are_series, chosen_offers
+from smgrid.readers._paths import Paths
+from smgrid.readers._problems import refuse
 from smgrid.readers._read_series import MOST_VALUES, datetimes, read_series
+from smgrid.readers._smap_quality import check_quality
 from smgrid.readers._sources import select
-from smgrid.readers._variables import VARIABLES, attributes_of
-from smgrid.readers.core._choices import Choices
-from smgrid.readers.core._image import Image, Request, Retrievals
-from smgrid.readers.core._paths import Paths
-from smgrid.readers.core._problems import refuse
-from smgrid.readers.core._smap_quality import check_quality
-from smgrid.readers.core._stores import inputs_of
-from smgrid.readers.gridded._parflow import read_unplaced
+from smgrid.readers._stores import inputs_of
+from smgrid.readers.formats._parflow import read_unplaced
 
 Fields = dict[str, np.ndarray]
 _DIMS = ("y", "x", "time")

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from smgrid._errors import SmgridError
-from smgrid.readers._variables import VARIABLES
-from smgrid.readers.core._choices import MOISTURE
-from smgrid.readers.core._limits import impossible
-from smgrid.readers.core._problems import refuse
-from smgrid.readers.core._series import Offer, Place, Track
-from smgrid.readers.core._times import SHORTEST_MONTH, cadence
+from smgrid.core._errors import SmgridError
+from smgrid.core._variables import VARIABLES
+from smgrid.readers._choices import MOISTURE
+from smgrid.readers._limits import impossible
+from smgrid.readers._problems import refuse
+from smgrid.readers._series import Offer, Place, Track
+from smgrid.readers._times import SHORTEST_MONTH, cadence
 
 DIMS = ("location", "time")
 MOST_VALUES = 1_000_000_000  # of one variable: 4 GB

@@ -5,14 +5,14 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 
-from smgrid._errors import SmgridError
-from smgrid._locations import is_remote
+from smgrid.core._errors import SmgridError
+from smgrid.core._locations import is_remote
+from smgrid.core._variables import VARIABLES
 from smgrid.grids._grid import Grid
 from smgrid.readers._catalogue import Catalogue
-from smgrid.readers._variables import VARIABLES
-from smgrid.readers.core._choices import MOISTURE, Choices, files_at, folder_of
-from smgrid.readers.core._problems import flag
-from smgrid.readers.gridded._registry import READERS
+from smgrid.readers._choices import MOISTURE, Choices, files_at, folder_of
+from smgrid.readers._gridded_registry import READERS
+from smgrid.readers._problems import flag
 
 Offers = dict[tuple[str, str, str], dict[str, Grid]]
 _TAKEN = ("x", "y", "lat", "lon", "time", "crs", "flag", "status", "acquisition_time")

@@ -1,3 +1,1 @@
-"""A simulated world, written in the native formats. Internal."""
-
-__all__: list[str] = []
+"""A simulated world, written in the native formats."""

@@ -5,10 +5,10 @@ from collections.abc import Callable
 import numpy as np
 import xarray as xr
 
+from smgrid.core._variables import VARIABLES
 from smgrid.grids._coordinates import GRID_MAPPING, coordinates
 from smgrid.grids._grid import EASE, Grid
 from smgrid.grids._slots import DAY
-from smgrid.readers._variables import VARIABLES
 from smgrid.synthetic._formats import SIMULATED
 from smgrid.synthetic._world import STEP, Pattern, World
 from smgrid_kernels._emission import emit, retrieve

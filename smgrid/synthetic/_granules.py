@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from smgrid._tasks import run_tasks, task
+from smgrid.core._variables import VARIABLES
 from smgrid.grids._coordinates import GRID_MAPPING, coordinates
 from smgrid.grids._grid import TENTH_DEGREE, Grid, cells_under
 from smgrid.grids._slots import DAY, HOUR, Slots
-from smgrid.readers._variables import VARIABLES
+from smgrid.parallel._tasks import run_tasks, task
 from smgrid.synthetic._formats import SIMULATED, write_imerg, write_smap_l3
 from smgrid.synthetic._sensors import LOCAL_HOURS, estimate_rain, overpass_times, retrieve
 from smgrid.synthetic._world import STEP, State, World

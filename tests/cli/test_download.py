@@ -20,8 +20,8 @@ from helpers import BOX, imerg, smap
 from manual import examples
 from smgrid.cli import _download
 from smgrid.cli._app import main
-from smgrid.readers.download import _fetch, _network
-from smgrid.readers.download._collections import COLLECTIONS
+from smgrid.earthdata import _fetch, _network
+from smgrid.earthdata._collections import COLLECTIONS
 
 SMAP = "SMAP_L3_SM_P_E_20200701_R19240_001.h5"
 

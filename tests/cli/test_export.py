@@ -18,7 +18,7 @@ from helpers import files_of, flagged, series_cube
 from smgrid import SmgridError
 from smgrid.cli._app import app
 from smgrid.methods.gapfill._gapfill import METHODS
-from smgrid.report.export import _by_time
+from smgrid.writers import _by_time
 
 # compliance-checker 6.1 lacks a comma in its table of grid mappings, so it asks every file in
 # this projection for an attribute named after each letter of longitude_of_central_meridian.
@@ -274,7 +274,7 @@ def test_csv_of_places_in_a_grid(stores, tmp_path):
 
 
 def test_csv_by_hand(tmp_path, monkeypatch):
-    monkeypatch.setattr("smgrid.report.tables._series._ROWS_AT_ONCE", 2)
+    monkeypatch.setattr("smgrid.writers._series._ROWS_AT_ONCE", 2)
     cube = series_cube([[0.25, np.nan], [0.1, 0.3], [0.5, 0.5]], rain=[0, 1.5])
     places = {"station": ["=1+1", "Å, b", "far"], "lat": [1.0, 2, 50], "lon": [-3.0, 4, 50]}
     cube.assign_coords({k: ("location", v) for k, v in places.items()}).to_netcdf(tmp_path / "a.nc")

@@ -11,7 +11,7 @@ import smgrid
 from helpers import files_of
 from smgrid import SmgridError
 from smgrid.cli._app import app
-from smgrid.report.tables._csv import write_csv
+from smgrid.writers._csv import write_csv
 
 
 def run(*args):

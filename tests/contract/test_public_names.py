@@ -16,5 +16,7 @@ def test_names_signatures_flags_and_variables_are_those_promised():
 
 def test_no_other_module_offers_a_name():
     found = (module.name for module in pkgutil.walk_packages(smgrid.__path__, "smgrid."))
-    offering = [n for n in found if "._" not in n and importlib.import_module(n).__all__]
+    offering = [
+        n for n in found if "._" not in n and importlib.import_module(n).__dict__.get("__all__")
+    ]
     assert offering == ["smgrid.cluster", "smgrid.sm2rain"]

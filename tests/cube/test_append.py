@@ -8,7 +8,7 @@ import xarray as xr
 import smgrid
 from helpers import BOX, damage, files_of, imerg, smap
 from smgrid.cube import _build
-from smgrid.cube.ingest import _transpose
+from smgrid.ingestion import _transpose
 
 pytestmark = pytest.mark.filterwarnings("ignore:Most rain", "ignore:.*over 3 h", "ignore:Skipped")
 

@@ -20,13 +20,13 @@ from helpers import (
     seconds,
     smap,
 )
-from smgrid.cube.ingest import _plan, _route, _transpose
 from smgrid.grids._box import CONUS
 from smgrid.grids._grid import TENTH_DEGREE
 from smgrid.grids._slots import Slots
+from smgrid.ingestion import _plan, _route, _transpose
 from smgrid.readers._catalogue import Catalogue
-from smgrid.readers.core._image import Image
-from smgrid.readers.gridded import _imerg, _smap_l3
+from smgrid.readers._image import Image
+from smgrid.readers.formats import _imerg, _smap_l3
 
 
 @pytest.fixture

@@ -13,10 +13,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 import smgrid
 from helpers import smap
 from point_files import cf, stm, zipped
-from smgrid.cube.ingest._point_slots import slotted
 from smgrid.grids._slots import Slots
-from smgrid.readers.core._series import Place, Track
-from smgrid.report.summaries._cube import summary
+from smgrid.ingestion._point_slots import slotted
+from smgrid.readers._series import Place, Track
+from smgrid.reporting._cube import summary
 
 NAN = np.nan
 SLOTS = pd.date_range("2020-01-01", periods=5, freq="12h")

@@ -12,10 +12,10 @@ import smgrid
 from helpers import NINE, RAIN_PATCH, imerg, smap
 from smgrid.cube import _blocks
 from smgrid.cube._build import Build
-from smgrid.cube.ingest import _plan, _route, _transpose
-from smgrid.cube.ingest._plan import Content, Layout, Slab
 from smgrid.grids._box import CONUS
 from smgrid.grids._grid import cells_in
+from smgrid.ingestion import _plan, _route, _transpose
+from smgrid.ingestion._plan import Content, Layout, Slab
 
 pytestmark = pytest.mark.filterwarnings("ignore:Most rain")
 CONTENTS = {

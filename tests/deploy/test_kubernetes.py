@@ -23,10 +23,10 @@ from typer.testing import CliRunner
 import smgrid
 from helpers import NINE
 from processes import free_address, stop
-from smgrid._clusters import kubernetes
-from smgrid._clusters.file import ClusterFile
 from smgrid.cli import _demo
 from smgrid.cli._app import app
+from smgrid.parallel import _kubernetes as kubernetes
+from smgrid.parallel._file import ClusterFile
 from smgrid.synthetic._fine import simulated_pair
 from smgrid.synthetic._granules import simulated_cube, write_granules
 from smgrid.synthetic._stations import write_stations

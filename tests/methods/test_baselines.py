@@ -11,7 +11,7 @@ from scipy.interpolate import CubicSpline
 import smgrid
 from dense import dense_minimum
 from helpers import flagged, series_cube, statuses
-from smgrid.report.summaries._cube import summary
+from smgrid.reporting._cube import summary
 from smgrid_kernels import _multigrid
 
 SMALL_TILES = {"dct_tile": 3, "dct_margin": 2}

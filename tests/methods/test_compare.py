@@ -7,10 +7,10 @@ from scipy.signal import lfilter
 
 import smgrid
 from smgrid import SmgridError
-from smgrid.methods.compare import _transforms
-from smgrid.methods.compare._additive import fit_additive
 from smgrid.methods.compare._causes import links
-from smgrid.methods.compare._intervals import intervals
+from smgrid.stats import _transforms
+from smgrid.stats._additive import fit_additive
+from smgrid.stats._intervals import intervals
 
 DAYS = 200
 

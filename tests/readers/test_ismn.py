@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import smgrid
 from point_files import stm, zipped
-from smgrid.readers.core import _archives
+from smgrid.readers import _archives
 
 NAN = np.nan
 ROUNDS = 120

@@ -11,8 +11,8 @@ import pytest
 
 import smgrid
 from smgrid.cli._inputs import open_input
-from smgrid.readers.core import _archives
-from smgrid.readers.tables import _cells
+from smgrid.readers import _archives
+from smgrid.readers.formats import _cells
 
 CLEAN = (
     "site,time,lat,lon,soil_moisture,precipitation\n"

@@ -3,7 +3,7 @@ import pytest
 import xarray as xr
 
 import smgrid
-from smgrid.report.tables._validation import write_validation
+from smgrid.writers._validation import write_validation
 
 NAMES = ["<script>document.title='run'</script>", "=1+1", "$x^$", "站\x01 & co", "plain"]
 

@@ -11,14 +11,14 @@ from matplotlib.image import imread
 
 import smgrid
 from helpers import flagged, series_cube
-from smgrid.report._places import Places
-from smgrid.report._subject import Subject
-from smgrid.report._words import number, percent, position, setting_rows
-from smgrid.report.figures._boxes import box_picture
-from smgrid.report.figures._loss import limbs_of, loss_function
-from smgrid.report.figures._map import Scale, draw_map, map_picture
-from smgrid.report.figures._series import draw_series
-from smgrid.report.figures._style import BLANK
+from smgrid.core._words import number, percent, position, setting_rows
+from smgrid.plotting._boxes import box_picture
+from smgrid.plotting._loss import limbs_of, loss_function
+from smgrid.plotting._map import Scale, draw_map, map_picture
+from smgrid.plotting._series import draw_series
+from smgrid.plotting._style import BLANK
+from smgrid.reporting._subject import Subject
+from smgrid.writers._places import Places
 
 NAN = np.nan
 

@@ -11,11 +11,11 @@ import xarray as xr
 import smgrid
 from helpers import files_of, series_cube
 from smgrid.cli._report import report
-from smgrid.report._page import Note, Picture, render
-from smgrid.report._stations import open_validation
-from smgrid.report._subject import Subject
-from smgrid.report.pages._gapfill import page_of
-from smgrid.report.sections._snapshot import maps_at
+from smgrid.reporting._gapfill import page_of
+from smgrid.reporting._page import Note, Picture, render
+from smgrid.reporting._snapshot import maps_at
+from smgrid.reporting._stations import open_validation
+from smgrid.reporting._subject import Subject
 
 
 def parts(page, kind):

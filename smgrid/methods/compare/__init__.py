@@ -1,3 +1,1 @@
-"""Comparing products, after Lu et al. (2023). Internal."""
-
-__all__: list[str] = []
+"""Comparing products, after Lu et al. (2023)."""

@@ -6,15 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from smgrid._errors import SmgridError
+from smgrid.core._errors import SmgridError
+from smgrid.core._options import shown
 from smgrid.cube._blocks import by_pixel
 from smgrid.cube._schema import check_range, recorded
 from smgrid.grids._slots import Slots
-from smgrid.methods._mapping import map_kernel
-from smgrid.methods._options import shown
 from smgrid.methods.compare._places import Target, cell_size, is_grid, is_projected, window_of
 from smgrid.methods.validation._pixels import with_places
 from smgrid.methods.validation._sampling import in_time_order
+from smgrid.parallel._mapping import map_kernel
 
 REFERENCE = "reference"
 SATURATION = "degree_of_saturation"

@@ -3,10 +3,10 @@
 import numpy as np
 import xarray as xr
 
-from smgrid._errors import SmgridError
-from smgrid.methods._options import shown
-from smgrid.methods.compare._additive import CURVE_POINTS, fit_additive
+from smgrid.core._errors import SmgridError
+from smgrid.core._options import shown
 from smgrid.methods.compare._places import Target, is_grid, is_projected
+from smgrid.stats._additive import CURVE_POINTS, fit_additive
 
 SAMPLE_SIZE = "sample size"
 MOST_FACTORS = 11

@@ -5,19 +5,19 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
-from smgrid._errors import SmgridError
+from smgrid.core._attributes import coded
+from smgrid.core._errors import SmgridError
+from smgrid.core._options import check_choice, check_number, shown
 from smgrid.cube._blocks import by_pixel
 from smgrid.cube._schema import provenance, source_of
 from smgrid.grids._slots import DAY, Duration, Moment, Slots
-from smgrid.methods._attributes import coded
-from smgrid.methods._mapping import map_kernel
-from smgrid.methods._options import check_choice, check_number, shown
-from smgrid.methods.compare import _transforms
 from smgrid.methods.compare._align import REFERENCE, SATURATION, Steps, moisture_of, target_of
 from smgrid.methods.compare._causes import attribution, factor_maps, links, variation
 from smgrid.methods.compare._places import Target
 from smgrid.methods.compare._scores import IDEALS, against, among, area_mean, best_of
-from smgrid.methods.validation._metrics import metrics
+from smgrid.parallel._mapping import map_kernel
+from smgrid.stats import _transforms
+from smgrid.stats._metrics import metrics
 
 _RESCALING = coded(_transforms.Rescaling, "whether the product was rescaled, or why not")
 _SERIES = {"series": (np.float32, "time")}

@@ -6,9 +6,9 @@ import numpy as np
 import xarray as xr
 from scipy.sparse import csr_array
 
-from smgrid._errors import SmgridError
-from smgrid.methods._mapping import map_kernel
+from smgrid.core._errors import SmgridError
 from smgrid.methods.validation._pixels import match, series_at
+from smgrid.parallel._mapping import map_kernel
 
 _LEAST_AREA = 0.5  # of a cell, as in ingest
 

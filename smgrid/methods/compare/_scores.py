@@ -3,10 +3,10 @@
 import numpy as np
 import xarray as xr
 
-from smgrid.methods._mapping import columns, map_kernel
-from smgrid.methods.compare._errors import three_cornered_hat, triple_collocation
-from smgrid.methods.compare._intervals import BOUNDS, intervals
-from smgrid.methods.validation._metrics import metrics
+from smgrid.parallel._mapping import columns, map_kernel
+from smgrid.stats._errors import three_cornered_hat, triple_collocation
+from smgrid.stats._intervals import BOUNDS, intervals
+from smgrid.stats._metrics import metrics
 
 SEASONS = {
     "all": range(1, 13),

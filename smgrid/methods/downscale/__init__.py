@@ -1,3 +1,1 @@
-"""Downscaling, after Mao et al. (2019). Internal."""
-
-__all__: list[str] = []
+"""Downscaling, after Mao et al. (2019)."""

@@ -9,17 +9,17 @@ import numpy as np
 import xarray as xr
 from sklearn.base import BaseEstimator
 
-from smgrid._errors import SmgridError
+from smgrid.core._attributes import coded
+from smgrid.core._errors import SmgridError
+from smgrid.core._options import check_choice, check_number
+from smgrid.core._variables import VARIABLES
 from smgrid.cube._schema import RAIN_IN_FILL, provenance, source_of
 from smgrid.grids._slots import Moment, Slots
-from smgrid.methods._attributes import coded
-from smgrid.methods._options import check_choice, check_number
 from smgrid.methods.downscale._day import FEWEST_ROWS, Flag, Importances, Settings, downscale_day
 from smgrid.methods.downscale._nest import OBSERVED, RADAR, RAIN, Nest
 from smgrid.methods.downscale._region import Region
 from smgrid.methods.downscale._regressors import regressor_named
 from smgrid.methods.downscale._single_channel import LIMITS, check_inputs
-from smgrid.readers._variables import VARIABLES
 
 METHODS = ("two-layer", "one-layer", "one-layer-radar", "repeat", "active-passive")
 _BRIGHTNESS = "brightness_temperature"

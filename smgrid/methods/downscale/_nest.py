@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from smgrid._errors import SmgridError
+from smgrid.core._errors import SmgridError
+from smgrid.core._variables import RETRIEVAL_INPUTS
 from smgrid.cube._schema import check_cube, source_of, step_days
-from smgrid.readers._variables import RETRIEVAL_INPUTS
 
 RADAR = ("backscatter_vv", "backscatter_vh")
 OBSERVED = ("soil_moisture", "brightness_temperature", *RADAR)

@@ -7,9 +7,9 @@ from sklearn.base import BaseEstimator, clone
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import LinearRegression
 
-from smgrid._errors import SmgridError
-from smgrid._extras import require
-from smgrid.methods._options import check_choice
+from smgrid.core._errors import SmgridError
+from smgrid.core._extras import require
+from smgrid.core._options import check_choice
 
 CLASSES = "land_cover"
 Features = dict[str, np.ndarray]

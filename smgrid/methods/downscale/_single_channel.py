@@ -3,11 +3,11 @@
 import numpy as np
 import xarray as xr
 
-from smgrid._errors import SmgridError
+from smgrid.core._errors import SmgridError
+from smgrid.core._options import shown
+from smgrid.core._variables import VARIABLES
 from smgrid.cube._schema import source_of
-from smgrid.methods._mapping import map_kernel
-from smgrid.methods._options import shown
-from smgrid.readers._variables import VARIABLES
+from smgrid.parallel._mapping import map_kernel
 from smgrid_kernels._emission import retrieve
 
 # In the kernels' order, with the limits of what can be true in our units.

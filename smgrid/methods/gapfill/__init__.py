@@ -1,3 +1,1 @@
-"""Gap filling. Internal."""
-
-__all__: list[str] = []
+"""Gap filling."""

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from smgrid.methods._attributes import coded, described
+from smgrid.core._attributes import coded, described
+from smgrid.core._variables import VARIABLES
 from smgrid.methods.gapfill._status import Status
-from smgrid.readers._variables import VARIABLES
 from smgrid_kernels import _water_balance as bits
 
 FLAGS = {

@@ -6,15 +6,15 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from smgrid._errors import SmgridError
+from smgrid.core._errors import SmgridError
 from smgrid.cube._blocks import by_pixel
 from smgrid.cube._schema import check_range, source_of, step_days
-from smgrid.methods._mapping import map_kernel, rows, shaped
 from smgrid.methods.gapfill._inputs import temperature_of
 from smgrid.methods.gapfill._options import Options
 from smgrid.methods.gapfill._rows import flag_frozen, whole_steps
 from smgrid.methods.gapfill._status import Status
 from smgrid.methods.gapfill._tiles import grid_dims, solve_tiles
+from smgrid.parallel._mapping import map_kernel, rows, shaped
 from smgrid_kernels._interpolation import keep_and_flag, penalised_series, straight_lines
 
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from smgrid.methods._mapping import rows, shaped
 from smgrid.methods.gapfill._options import Flow, Options
 from smgrid.methods.gapfill._rows import checked_rows, flag_frozen, whole_steps
 from smgrid.methods.gapfill._status import Status
+from smgrid.parallel._mapping import rows, shaped
 from smgrid_kernels._dry_downs import LIMB_END, mark_dry_downs
 from smgrid_kernels._loss_curves import lowess_curves, quantile_curves
 from smgrid_kernels._search import search

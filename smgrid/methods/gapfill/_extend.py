@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from smgrid._errors import SmgridError
+from smgrid.core._errors import SmgridError
 from smgrid.cube._schema import recorded, source_of, step_days
 from smgrid.methods.gapfill._attributes import FLAGS
 from smgrid.methods.gapfill._gapfill import gapfill, method_named

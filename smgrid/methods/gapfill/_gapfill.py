@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import xarray as xr
 
+from smgrid.core._options import check_choice
 from smgrid.cube._schema import RAIN_IN_FILL, product_of, source_of
-from smgrid.methods._options import check_choice
 from smgrid.methods.gapfill import _baselines, _smoother, _water_balance
 from smgrid.methods.gapfill._attributes import ATTRIBUTES
 from smgrid.methods.gapfill._inputs import check_inputs

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
-from smgrid._errors import SmgridError
+from smgrid.core._errors import SmgridError
+from smgrid.core._options import shown
 from smgrid.cube._schema import check_cube, recorded, source_of
-from smgrid.methods._mapping import timeless
-from smgrid.methods._options import shown
+from smgrid.parallel._mapping import timeless
 
 
 def check_inputs(cube: xr.Dataset, method: str, uses_rain: bool) -> None:

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from smgrid._errors import SmgridError
-from smgrid.methods._options import ThresholdSet, threshold
+from smgrid.core._errors import SmgridError
+from smgrid.core._options import ThresholdSet, threshold
 from smgrid_kernels._water_balance import RESET_ALL, RESET_DRY_DOWNS, RESET_FIRST
 
 

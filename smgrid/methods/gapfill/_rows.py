@@ -3,7 +3,7 @@
 import numpy as np
 
 from smgrid.cube._schema import check_range
-from smgrid.methods._mapping import rows
+from smgrid.parallel._mapping import rows
 from smgrid_kernels._water_balance import FROZEN
 
 FREEZING = np.float32(273.15)

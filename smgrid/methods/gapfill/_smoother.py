@@ -3,15 +3,15 @@
 import numpy as np
 import xarray as xr
 
+from smgrid.core._attributes import described
 from smgrid.cube._blocks import by_pixel
 from smgrid.cube._schema import source_of, step_days
-from smgrid.methods._attributes import described
-from smgrid.methods._mapping import columns, map_kernel, rows, shaped
 from smgrid.methods.gapfill._inputs import check_earlier, inputs_of
 from smgrid.methods.gapfill._options import Options
 from smgrid.methods.gapfill._rows import checked_rows, flag_frozen, whole_steps
 from smgrid.methods.gapfill._smoother_priors import PRIORS
 from smgrid.methods.gapfill._status import Status
+from smgrid.parallel._mapping import columns, map_kernel, rows, shaped
 from smgrid_kernels._smoother_fit import fit
 from smgrid_kernels._smoother_run import finish, run
 from smgrid_kernels._two_stores import COUNT, RESIDUAL, SATURATION

@@ -4,7 +4,7 @@ import dask.array
 import numpy as np
 import xarray as xr
 
-from smgrid._errors import SmgridError
+from smgrid.core._errors import SmgridError
 from smgrid.cube._schema import check_range, source_of
 from smgrid.methods.gapfill._options import Options
 from smgrid_kernels._multigrid import penalised_grid

@@ -2,13 +2,13 @@
 
 import xarray as xr
 
-from smgrid._errors import SmgridError
+from smgrid.core._errors import SmgridError
 from smgrid.cube._blocks import by_pixel
 from smgrid.cube._schema import source_of, step_days
-from smgrid.methods._mapping import columns, map_kernel
 from smgrid.methods.gapfill._block import LOWESS_KNOTS, OUTPUTS, PARAMETERS, fill_block
 from smgrid.methods.gapfill._inputs import check_earlier, inputs_of
 from smgrid.methods.gapfill._options import Flow, Options
+from smgrid.parallel._mapping import columns, map_kernel
 
 
 def balance(

@@ -6,9 +6,9 @@ import numpy as np
 import xarray as xr
 
 from smgrid.cube._schema import check_range, recorded, source_of, step_days
-from smgrid.methods._mapping import rows
 from smgrid.methods.gapfill._attributes import FLAGS
 from smgrid.methods.gapfill._rows import FREEZING, whole_steps
+from smgrid.parallel._mapping import rows
 
 LONGEST_GAP_DAYS = 5.0
 _RETRIEVED = FLAGS["observed"] | FLAGS["retrieval_replaced"]

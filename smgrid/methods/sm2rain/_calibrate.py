@@ -6,11 +6,10 @@ from dataclasses import asdict
 import numpy as np
 import xarray as xr
 
-from smgrid._errors import SmgridError
+from smgrid.core._errors import SmgridError
 from smgrid.cube._blocks import by_pixel
 from smgrid.cube._schema import source_of
 from smgrid.grids._slots import Moment, Slots
-from smgrid.methods._mapping import columns, map_kernel
 from smgrid.methods.sm2rain._block import Setting
 from smgrid.methods.sm2rain._estimate import estimate
 from smgrid.methods.sm2rain._fit import COLUMNS, Model, fit_each
@@ -24,6 +23,7 @@ from smgrid.methods.sm2rain._inputs import (
 from smgrid.methods.sm2rain._pooled import classes_of, pool
 from smgrid.methods.sm2rain._schema import PARAMETERS, RANGE, labelled
 from smgrid.methods.sm2rain._score import score
+from smgrid.parallel._mapping import columns, map_kernel
 
 
 def calibrate(

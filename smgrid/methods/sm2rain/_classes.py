@@ -3,9 +3,9 @@
 import numpy as np
 import xarray as xr
 
-from smgrid._errors import SmgridError
+from smgrid.core._errors import SmgridError
+from smgrid.core._options import check_number, shown
 from smgrid.cube._schema import recorded, source_of, step_days
-from smgrid.methods._options import check_number, shown
 from smgrid.methods.sm2rain._schema import PARAMETERS, Status, labelled
 
 LIMITS = (443, 593, 657, 798, 1132)  # mm a year

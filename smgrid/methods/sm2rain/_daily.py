@@ -3,9 +3,9 @@
 import numpy as np
 import xarray as xr
 
-from smgrid._errors import SmgridError
+from smgrid.core._errors import SmgridError
+from smgrid.core._options import check_choice
 from smgrid.cube._schema import provenance, recorded, source_of, step_days
-from smgrid.methods._options import check_choice
 from smgrid.methods.gapfill._attributes import ATTRIBUTES, FLAGS
 from smgrid.methods.gapfill._gapfill import gapfill
 from smgrid.methods.sm2rain._inputs import moisture_of

@@ -7,11 +7,10 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
-from smgrid._errors import SmgridError
+from smgrid.core._errors import SmgridError
+from smgrid.core._options import check_choice, check_number, shown
 from smgrid.cube._blocks import by_pixel
 from smgrid.cube._schema import recorded, source_of
-from smgrid.methods._mapping import map_kernel, shaped
-from smgrid.methods._options import check_choice, check_number, shown
 from smgrid.methods.gapfill._inputs import check_earlier
 from smgrid.methods.sm2rain._block import Block, Setting
 from smgrid.methods.sm2rain._inputs import (
@@ -21,6 +20,7 @@ from smgrid.methods.sm2rain._inputs import (
     rain_in_fill,
 )
 from smgrid.methods.sm2rain._schema import PARAMETERS, RANGE, Status, labelled
+from smgrid.parallel._mapping import map_kernel, shaped
 from smgrid_kernels._sm2rain import invert
 
 _COLUMNS = (*PARAMETERS, *RANGE, "status")

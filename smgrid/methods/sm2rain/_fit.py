@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from smgrid.core._options import check_choice, check_number
 from smgrid.cube._schema import check_range
-from smgrid.methods._mapping import rows, shaped
-from smgrid.methods._options import check_choice, check_number
 from smgrid.methods.sm2rain._block import Block, Setting
 from smgrid.methods.sm2rain._schema import PARAMETERS, Status
+from smgrid.parallel._mapping import rows, shaped
 from smgrid_kernels._sm2rain_fit import fit
 
 FEWEST_WINDOWS = 30

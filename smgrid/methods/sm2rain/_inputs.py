@@ -2,10 +2,10 @@
 
 import xarray as xr
 
-from smgrid._errors import SmgridError
+from smgrid.core._errors import SmgridError
 from smgrid.cube._schema import RAIN_IN_FILL, check_cube, recorded, source_of
-from smgrid.methods._mapping import timeless
 from smgrid.methods.gapfill._inputs import temperature_of
+from smgrid.parallel._mapping import timeless
 
 
 def moisture_of(cube: xr.Dataset, allow_circular: bool) -> xr.DataArray:

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from smgrid._errors import SmgridError
-from smgrid.methods._options import shown
+from smgrid.core._errors import SmgridError
+from smgrid.core._options import shown
 from smgrid.methods.sm2rain._block import Setting
 from smgrid.methods.sm2rain._classes import RAIN_CLASSES, annual_rain_of, by_class, rain_class
 from smgrid.methods.sm2rain._fit import Model, fit_together

@@ -5,9 +5,10 @@ from collections.abc import Callable, Mapping
 import numpy as np
 import xarray as xr
 
-from smgrid._errors import SmgridError
+from smgrid.core._errors import SmgridError
+from smgrid.core._options import check_number
+from smgrid.core._variables import VARIABLES
 from smgrid.cube._schema import provenance, recorded, source_of, step_days
-from smgrid.methods._options import check_number
 from smgrid.methods.gapfill._rows import FREEZING
 from smgrid.methods.sm2rain._agreement import INDICATORS, agreement
 from smgrid.methods.sm2rain._classes import RAIN_CLASSES, annual_rain_of, preset, rain_class
@@ -16,10 +17,9 @@ from smgrid.methods.sm2rain._fit import FEWEST_WINDOWS
 from smgrid.methods.sm2rain._inputs import moisture_of, rain_of
 from smgrid.methods.sm2rain._schema import Status
 from smgrid.methods.sm2rain._score import score
-from smgrid.methods.validation._metrics import metrics
 from smgrid.methods.validation._pixels import Match, match, series_at, with_places
 from smgrid.methods.validation._sampling import in_time_order, means_at, totals_at, values_at
-from smgrid.readers._variables import VARIABLES
+from smgrid.stats._metrics import metrics
 
 _DEPTHS = (0.03 - 1e-6, 0.07 + 1e-6)  # m
 _FEWEST_PAIRS = 60

@@ -5,9 +5,9 @@ from typing import Any
 
 import xarray as xr
 
+from smgrid.core._attributes import coded, described
+from smgrid.core._variables import VARIABLES
 from smgrid.cube._schema import provenance
-from smgrid.methods._attributes import coded, described
-from smgrid.readers._variables import VARIABLES
 
 PARAMETERS = ("z", "a", "b", "c", "t_base", "t_pot")  # in the kernels' order
 RANGE = ("moisture_min", "moisture_max")

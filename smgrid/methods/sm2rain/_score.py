@@ -2,9 +2,9 @@
 
 import xarray as xr
 
-from smgrid.methods._options import check_number
+from smgrid.core._options import check_number
 from smgrid.methods.sm2rain._schema import SCORES
-from smgrid.methods.validation._metrics import check_pair, metrics
+from smgrid.stats._metrics import check_pair, metrics
 
 
 def score(

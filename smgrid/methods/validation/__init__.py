@@ -1,3 +1,1 @@
-"""Scores against hidden retrievals and against stations. Internal."""
-
-__all__: list[str] = []
+"""Scores against hidden retrievals and against stations."""

@@ -3,12 +3,12 @@
 import numpy as np
 import xarray as xr
 
-from smgrid.methods.validation._indicators import score_block
 from smgrid.methods.validation._pairs import Pairs, station_rows
 from smgrid.methods.validation._pixels import match, series_at
 from smgrid.methods.validation._sampling import values_at
 from smgrid.methods.validation._sensors import Sensors
 from smgrid.methods.validation._thresholds import Thresholds
+from smgrid.stats._indicators import score_block
 
 
 def choose(

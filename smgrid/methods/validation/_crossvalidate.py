@@ -7,14 +7,14 @@ from statistics import NormalDist
 import numpy as np
 import xarray as xr
 
-from smgrid._errors import SmgridError
+from smgrid.core._errors import SmgridError
 from smgrid.cube._schema import provenance, source_of
 from smgrid.methods.gapfill._gapfill import gapfill, method_named
 from smgrid.methods.gapfill._inputs import check_inputs
 from smgrid.methods.gapfill._options import Options
 from smgrid.methods.gapfill._status import Status
 from smgrid.methods.validation._hide import hide
-from smgrid.methods.validation._metrics import metrics
+from smgrid.stats._metrics import metrics
 
 _HALF_WIDTH = NormalDist().inv_cdf(0.95)  # of the 90% interval, in standard deviations
 _COVERAGE = {"long_name": "share of scored retrievals inside the 90% interval", "units": "1"}

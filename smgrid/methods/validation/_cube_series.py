@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from smgrid._errors import SmgridError
+from smgrid.core._errors import SmgridError
 from smgrid.cube._schema import source_of
 from smgrid.methods.validation._pairs import Pairs
 from smgrid.methods.validation._pixels import match, series_at

@@ -5,11 +5,11 @@ import math
 import numpy as np
 import xarray as xr
 
-from smgrid._errors import SmgridError
+from smgrid.core._errors import SmgridError
+from smgrid.core._options import check_choice, check_number
 from smgrid.cube._blocks import by_pixel
 from smgrid.cube._schema import check_range, source_of, step_days
-from smgrid.methods._mapping import map_kernel
-from smgrid.methods._options import check_choice, check_number
+from smgrid.parallel._mapping import map_kernel
 
 PATTERNS = ("random", "blocks")
 

@@ -7,7 +7,7 @@ import numpy as np
 import pyproj
 import xarray as xr
 
-from smgrid._errors import SmgridError
+from smgrid.core._errors import SmgridError
 from smgrid.cube._schema import source_of
 from smgrid.grids import _ease
 from smgrid.grids._coordinates import GRID_MAPPING

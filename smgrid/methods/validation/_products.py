@@ -9,7 +9,7 @@ from pathlib import PurePath
 import numpy as np
 import xarray as xr
 
-from smgrid._errors import SmgridError
+from smgrid.core._errors import SmgridError
 from smgrid.cube._schema import check_cube, check_range, recorded, source_of, step_days
 from smgrid.methods.validation._pixels import Match, series_at, with_places
 

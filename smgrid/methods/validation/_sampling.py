@@ -3,11 +3,11 @@
 import numpy as np
 import xarray as xr
 
-from smgrid._errors import SmgridError
+from smgrid.core._errors import SmgridError
 from smgrid.cube._schema import check_cube, source_of
 from smgrid.grids._slots import Slots
 from smgrid.grids._step_means import step_means
-from smgrid.readers.core._times import cadence
+from smgrid.readers._times import cadence
 
 
 def in_time_order(dataset: xr.Dataset, names: list[str]) -> xr.Dataset:

@@ -3,10 +3,10 @@
 import numpy as np
 import xarray as xr
 
-from smgrid.methods.validation._indicators import ratio
-from smgrid.methods.validation._metrics import metrics
 from smgrid.methods.validation._pairs import is_constant
 from smgrid.methods.validation._thresholds import Thresholds
+from smgrid.stats._indicators import ratio
+from smgrid.stats._metrics import metrics
 from smgrid_kernels._peaks import FALSE_ALARMS, HITS, MISSES, count_events
 
 

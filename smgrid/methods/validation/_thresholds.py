@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from smgrid.methods._options import ThresholdSet, threshold
+from smgrid.core._options import ThresholdSet, threshold
 
 
 @dataclass(frozen=True)

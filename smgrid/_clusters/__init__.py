@@ -1,1 +1,0 @@
-"""The ways to start or reach a Dask cluster, behind ``smgrid.cluster.connect``."""

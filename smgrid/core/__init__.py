@@ -1,0 +1,1 @@
+"""Errors, paths, units and options, which every other folder uses."""

@@ -1,0 +1,1 @@
+"""NASA Earthdata: its catalogue, its login, and fetching its files."""

@@ -1,0 +1,1 @@
+"""From the fields that the readers give to a cube."""

@@ -1,0 +1,1 @@
+"""Running tasks, and starting local, job-queue and Kubernetes clusters."""

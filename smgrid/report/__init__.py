@@ -1,3 +1,0 @@
-"""Summaries and figures. Internal."""
-
-__all__: list[str] = []

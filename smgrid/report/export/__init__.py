@@ -1,3 +1,0 @@
-"""Cubes and products as NetCDF, GeoTIFF and CSV. Internal."""
-
-__all__: list[str] = []

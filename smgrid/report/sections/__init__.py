@@ -1,3 +1,0 @@
-"""One section of the page a file. Internal."""
-
-__all__: list[str] = []

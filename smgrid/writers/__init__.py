@@ -1,0 +1,1 @@
+"""Writing NetCDF, GeoTIFF and CSV."""
