@@ -35,17 +35,18 @@ from common import (
     timed,
     write_maps,
 )
-from smgrid.cube import _blocks, _manifest, _open, _zarr
-from smgrid.ingestion import _granules, _transpose
-from smgrid.ingestion._gather import GATHER
-from smgrid.parallel._tasks import run_tasks, task
-from smgrid.readers._load import Loader
-from smgrid.readers._problems import refuse
+from smgrid.cube import blocks, manifest, open
+from smgrid.cube import store as store_module
+from smgrid.ingestion import granules, transpose
+from smgrid.ingestion.gather import GATHER
+from smgrid.parallel.tasks import run_tasks, task
+from smgrid.readers.load import Loader
+from smgrid.readers.problems import refuse
 
 WORKERS = 2
 # A block of 18 months has four times the pixels of one of six years, and as many values.
 SHAPE = (64, 128, 384) if SMALL else (128, 256, STEPS // 4)
-BLOCK = _blocks.block_shape({"y": SHAPE[0], "x": SHAPE[1], "time": SHAPE[2]}, ("y", "x"))["y"]
+BLOCK = blocks.block_shape({"y": SHAPE[0], "x": SHAPE[1], "time": SHAPE[2]}, ("y", "x"))["y"]
 MAPS_A_CHUNK = 4  # as many values as about one map of the US
 JOBS = ("Ingest", "Gap filling", "Reading one map", "Reading one series")
 MEASURES = ("time", "memory", "bytes", "objects")
@@ -85,15 +86,15 @@ def laid_out(layout):
         return to_zarr(dataset, url, encoding=encoding, **options)
 
     pixels = layout.side**2
-    swaps = [(_blocks, "_CHUNK_VALUES", pixels * SHAPE[2]), (_blocks, "_MOST_PIXELS", pixels)]
+    swaps = [(blocks, "_CHUNK_VALUES", pixels * SHAPE[2]), (blocks, "_MOST_PIXELS", pixels)]
     if layout.codec is not None:
-        swaps.append((_zarr, "CODECS", (*layout.codec, Crc32cCodec())))
+        swaps.append((store_module, "CODECS", (*layout.codec, Crc32cCodec())))
     if layout.inner:
         swaps.append((xr.Dataset, "to_zarr", to_shards))
-        swaps.append((_open, "_blocks", lambda _: {"y": layout.side, "x": layout.side}))
-        swaps.append((_manifest, "add_manifest", lambda *_: None))  # it counts no shards
+        swaps.append((open, "_blocks", lambda _: {"y": layout.side, "x": layout.side}))
+        swaps.append((manifest, "add_manifest", lambda *_: None))  # it counts no shards
     if layout.by_image:
-        swaps.append((_granules, "fill_cube", fill_by_image))
+        swaps.append((granules, "fill_cube", fill_by_image))
     with ExitStack() as stack:
         stack.enter_context(warnings.catch_warnings(action="ignore"))
         for swap in swaps:
@@ -102,8 +103,8 @@ def laid_out(layout):
 
 
 def fill_by_image(build, layout, slabs, settings, *_):
-    template = _transpose._template(layout, settings).transpose("time", ...)
-    _zarr.create(template, url := build.url("new"), {"time": MAPS_A_CHUNK})
+    template = transpose._template(layout, settings).transpose("time", ...)
+    store_module.create(template, url := build.url("new"), {"time": MAPS_A_CHUNK})
     return run_tasks("", [task(write_images, url, layout, slab, settings) for slab in slabs])
 
 
@@ -111,7 +112,7 @@ def write_images(url, layout, slab, settings):
     with Loader(slab.window, refuse) as loader:
         gather = GATHER[layout.contents[slab.variable].timing]
         arrays, tallies = gather(slab, layout, settings, loader)
-    cube, first = _zarr.writable(url), slab.numbers.start - layout.numbers.start
+    cube, first = store_module.writable(url), slab.numbers.start - layout.numbers.start
     for name, maps in arrays.items():
         cube[name][first : first + len(maps)] = maps
     return tallies

@@ -18,10 +18,9 @@ import threadpoolctl
 import xarray as xr
 
 import smgrid
-from smgrid.grids._coordinates import coordinates
-from smgrid.grids._grid import EASE
-from smgrid.synthetic._granules import simulated_cube
-from smgrid.synthetic._world import World
+from smgrid.grids.grid import EASE, coordinates
+from smgrid.synthetic.granules import simulated_cube
+from smgrid.synthetic.world import World
 
 DATA = Path(os.environ.get("SMGRID_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
 # One core means one: the threads of BLAS, once loaded, would only slow the peers down.

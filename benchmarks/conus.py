@@ -17,11 +17,10 @@ import zarr
 
 import smgrid
 from common import peak_worker_gb, table, timed
-from smgrid.grids._box import CONUS
-from smgrid.grids._coordinates import coordinates
-from smgrid.grids._grid import EASE, cells_in
-from smgrid.synthetic._granules import simulated_cube
-from smgrid.synthetic._world import World
+from smgrid.grids.box import CONUS
+from smgrid.grids.grid import EASE, cells_in, coordinates
+from smgrid.synthetic.granules import simulated_cube
+from smgrid.synthetic.world import World
 
 WORKERS = 2
 

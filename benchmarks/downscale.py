@@ -16,9 +16,9 @@ from sklearn.base import clone
 
 import smgrid
 from common import peak_gb, table, timed
-from smgrid.grids._grid import EASE
-from smgrid.methods.downscale._regressors import regressor_named
-from smgrid.synthetic._fine import simulated_pair
+from smgrid.grids.grid import EASE
+from smgrid.methods.downscale.models import regressor_named
+from smgrid.synthetic.fine import simulated_pair
 
 SIDE, DAYS = 64, 62  # 576 km, about Arizona
 FOREST = regressor_named("forest")

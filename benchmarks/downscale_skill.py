@@ -12,9 +12,9 @@ import xarray as xr
 
 import smgrid
 from common import DATA, table
-from smgrid.grids._grid import EASE
-from smgrid.readers.formats._smap_l3 import _EXTRAS
-from smgrid.synthetic._fine import simulated_pair
+from smgrid.grids.grid import EASE
+from smgrid.readers.formats.smap_l3 import _EXTRAS
+from smgrid.synthetic.fine import simulated_pair
 
 sys.path.append(str(Path(__file__).parents[1] / "recipes"))
 RECIPE = runpy.run_path(str(Path(__file__).parents[1] / "recipes" / "mao_2019.py"))

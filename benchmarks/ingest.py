@@ -16,11 +16,10 @@ import zarr
 
 import smgrid
 from common import DATA, peak_worker_gb, table, timed
-from smgrid.grids._box import CONUS
-from smgrid.grids._grid import EASE, TENTH_DEGREE, cells_in, cells_under
-from smgrid.synthetic._formats import write_imerg, write_smap_l3
-from smgrid.synthetic._sensors import overpass_times
-from smgrid.synthetic._world import World
+from smgrid.grids.box import CONUS
+from smgrid.grids.grid import EASE, TENTH_DEGREE, cells_in, cells_under
+from smgrid.synthetic.granules import write_imerg, write_smap_l3
+from smgrid.synthetic.world import World, overpass_times
 
 WORKERS, DAYS, START = 2, 64, 1_593_561_600  # from 1 July 2020
 GRID = cells_in(EASE["9km"], CONUS)

@@ -12,9 +12,9 @@ from scipy.optimize import differential_evolution
 
 import smgrid
 from common import STEPS, packed_instructions, real_pixels, table, timed
-from smgrid_kernels._dry_downs import collect_limbs, mark_dry_downs
-from smgrid_kernels._quantile import quantile_lines
-from smgrid_kernels._search import score_lanes
+from smgrid_kernels.dry_downs import collect_limbs, mark_dry_downs
+from smgrid_kernels.quantile import quantile_lines
+from smgrid_kernels.search import score_lanes
 
 DT, FLOOR = 0.5, 0.02
 BETAS = np.arange(1, 20) / 20

@@ -13,7 +13,7 @@ from scipy.optimize import minimize
 import smgrid
 from common import DATA, packed_instructions, table, timed
 from smgrid import sm2rain
-from smgrid_kernels._sm2rain_fit import drainage
+from smgrid_kernels.sm2rain_fit import drainage
 
 DAYS, TURNS = 2192, 5
 START, BOUNDS = [80, 10, 2], [(1, 800), (0, 2000), (1, 50)]

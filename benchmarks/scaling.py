@@ -27,7 +27,7 @@ from common import (
     write_maps,
 )
 from ingest import make_native
-from smgrid.grids._grid import EASE
+from smgrid.grids.grid import EASE
 
 NINE = EASE["9km"]
 SIDE, SLOTS, DAYS = (32, 128, 1) if SMALL else (128, STEPS // 4, 16)

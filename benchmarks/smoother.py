@@ -12,10 +12,9 @@ from scipy.optimize import minimize
 
 import smgrid
 from common import DATA, packed_instructions, real_pixels, table, timed
-from smgrid.methods.gapfill._smoother import calendar_of, prior_centres
-from smgrid.methods.gapfill._smoother_priors import PRIORS
-from smgrid_kernels._smoother_fit import score_lanes
-from smgrid_kernels._two_stores import COLUMNS, record_tape
+from smgrid.methods.gapfill.smoother import PRIORS, calendar_of, prior_centres
+from smgrid_kernels.smoother_fit import score_lanes
+from smgrid_kernels.two_stores import COLUMNS, record_tape
 
 DT, TURNS, SEEDS = 0.5, 5, 10
 METHODS = ["linear", "pqf", "smoother"]

@@ -17,16 +17,19 @@ from distributed.protocol.pickle import dumps
 
 import smgrid
 from common import SMALL, peak_gb, table
-from smgrid.cube import _write, _zarr
-from smgrid.cube._schema import UNFINISHED_KEY
-from smgrid.grids._grid import EASE, TENTH_DEGREE
-from smgrid.grids._slots import DAY, Slots
-from smgrid.ingestion import _granules, _transpose
-from smgrid.ingestion._plan import Settings
-from smgrid.parallel import _tasks
-from smgrid.readers._catalogue import Catalogue
-from smgrid.readers._image import Image
-from smgrid.readers.formats import _imerg, _smap_l3
+from smgrid.core.units import DAY
+from smgrid.cube import store as store_module
+from smgrid.cube import write
+from smgrid.cube.schema import UNFINISHED_KEY
+from smgrid.grids.grid import EASE, TENTH_DEGREE
+from smgrid.grids.slots import Slots
+from smgrid.ingestion import granules as granules_module
+from smgrid.ingestion import transpose
+from smgrid.ingestion.plan import Settings
+from smgrid.parallel import tasks as tasks_module
+from smgrid.readers.catalogue import Catalogue
+from smgrid.readers.formats import imerg, smap_l3
+from smgrid.readers.protocol import Image
 
 DAYS = 365 if SMALL else 3653
 RAIN = {"variable": "precipitation", "timing": "total"}
@@ -38,7 +41,7 @@ def granules():
     found, first = {}, int(pd.Timestamp("2015-04-01").timestamp())
     for start in range(first, first + DAYS * DAY, 1800):
         path = f"/archive/GPM_3IMERGHH.07/3B-HHR.MS.MRG.3IMERG.{start}-S000000-E002959.V07B.HDF5"
-        where = (path, _imerg.NAME, (0, "Grid/precipitation", True, False), TENTH_DEGREE)
+        where = (path, imerg.NAME, (0, "Grid/precipitation", True, False), TENTH_DEGREE)
         found[path] = [Image(*where, start, start + 1800, "V07B", (2, 7, 66), **RAIN)]
     for start in range(first, first + DAYS * DAY, DAY):
         path = f"/archive/SPL3SMP_E.006/SMAP_L3_SM_P_E_{start}_R19240_001.h5"
@@ -47,7 +50,7 @@ def granules():
             ("Soil_Moisture_Retrieval_Data_PM", "_pm"),
         ]
         rest = (EASE["9km"], start, start + DAY, "R19240", (19240, 1))
-        found[path] = [Image(path, _smap_l3.NAME, layer, *rest, **MOISTURE) for layer in layers]
+        found[path] = [Image(path, smap_l3.NAME, layer, *rest, **MOISTURE) for layer in layers]
     return found
 
 
@@ -81,9 +84,9 @@ class Scales:
 
     def __call__(self, label, tasks):
         built, sizes, keys = time.process_time(), [], []
-        for first in range(0, len(tasks), _tasks._WINDOW):
+        for first in range(0, len(tasks), tasks_module._WINDOW):
             graph = {}
-            for each in tasks[first : first + _tasks._WINDOW]:
+            for each in tasks[first : first + tasks_module._WINDOW]:
                 graph.update(each.dask)
             sizes.append(len(dumps(graph)))
             keys.append(len(graph))
@@ -101,7 +104,7 @@ class Scales:
 
 
 def seal_empty(url, attrs):
-    group = _zarr.open_group(url, "r+")
+    group = store_module.open_group(url, "r+")
     group.attrs.put({k: v for k, v in group.attrs.items() if k != UNFINISHED_KEY} | attrs)
 
 
@@ -111,12 +114,12 @@ def main(folder):
     scales = Scales(images)
     with ExitStack() as stack:
         stack.enter_context(warnings.catch_warnings(action="ignore"))
-        stack.enter_context(patch.object(_zarr, "seal", seal_empty))
-        for module in (_granules, _transpose, _write):
+        stack.enter_context(patch.object(store_module, "seal", seal_empty))
+        for module in (granules_module, transpose, write):
             stack.enter_context(patch.object(module, "run_tasks", scales))
         scales.start("ingest")
         options = {"skip_bad": False, "overwrite": False, "earlier": None}
-        _granules.ingest_granules(list(images), store, settings, **options)
+        granules_module.ingest_granules(list(images), store, settings, **options)
         scales.note("the record and the ledger")
         for method in ("pqf", "smoother", "dct"):
             smgrid.gapfill(smgrid.open_cube(store)[{"y": [0], "x": [0]}], method)  # the imports

@@ -7,23 +7,23 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from smgrid import cluster
-from smgrid.core._errors import SmgridError
-from smgrid.core._version import __version__
+from smgrid.core.errors import SmgridError
+from smgrid.core.version import __version__
 
 if _TYPE_CHECKING:
     from smgrid import sm2rain
-    from smgrid.cube._open import open_cube
-    from smgrid.cube._write import write
-    from smgrid.ingestion._ingest import ingest
-    from smgrid.methods.compare._compare import compare
-    from smgrid.methods.downscale._downscale import downscale
-    from smgrid.methods.downscale._single_channel import single_channel
-    from smgrid.methods.gapfill._gapfill import gapfill
-    from smgrid.methods.validation._crossvalidate import crossvalidate
-    from smgrid.methods.validation._validate import validate
-    from smgrid.readers._read import read
-    from smgrid.stats._errors import three_cornered_hat, triple_collocation
-    from smgrid.stats._metrics import metrics
+    from smgrid.cube.open import open_cube
+    from smgrid.cube.write import write
+    from smgrid.ingestion.ingest import ingest
+    from smgrid.methods.compare.compare import compare
+    from smgrid.methods.downscale.downscale import downscale
+    from smgrid.methods.downscale.single_channel import single_channel
+    from smgrid.methods.gapfill.gapfill import gapfill
+    from smgrid.methods.validation.crossvalidate import crossvalidate
+    from smgrid.methods.validation.validate import validate
+    from smgrid.readers.read import read
+    from smgrid.stats.collocation import three_cornered_hat, triple_collocation
+    from smgrid.stats.metrics import metrics
 
 __all__ = [
     "SmgridError",
@@ -47,19 +47,19 @@ __all__ = [
 
 # Loaded on first use, so that `smgrid --help` waits for neither xarray nor numba.
 _HOMES = {
-    "compare": "smgrid.methods.compare._compare",
-    "crossvalidate": "smgrid.methods.validation._crossvalidate",
-    "downscale": "smgrid.methods.downscale._downscale",
-    "gapfill": "smgrid.methods.gapfill._gapfill",
-    "ingest": "smgrid.ingestion._ingest",
-    "metrics": "smgrid.stats._metrics",
-    "open_cube": "smgrid.cube._open",
-    "read": "smgrid.readers._read",
-    "single_channel": "smgrid.methods.downscale._single_channel",
-    "three_cornered_hat": "smgrid.stats._errors",
-    "triple_collocation": "smgrid.stats._errors",
-    "validate": "smgrid.methods.validation._validate",
-    "write": "smgrid.cube._write",
+    "compare": "smgrid.methods.compare.compare",
+    "crossvalidate": "smgrid.methods.validation.crossvalidate",
+    "downscale": "smgrid.methods.downscale.downscale",
+    "gapfill": "smgrid.methods.gapfill.gapfill",
+    "ingest": "smgrid.ingestion.ingest",
+    "metrics": "smgrid.stats.metrics",
+    "open_cube": "smgrid.cube.open",
+    "read": "smgrid.readers.read",
+    "single_channel": "smgrid.methods.downscale.single_channel",
+    "three_cornered_hat": "smgrid.stats.collocation",
+    "triple_collocation": "smgrid.stats.collocation",
+    "validate": "smgrid.methods.validation.validate",
+    "write": "smgrid.cube.write",
 }
 
 

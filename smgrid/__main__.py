@@ -1,4 +1,4 @@
-from smgrid.cli._app import main
+from smgrid.cli.app import main
 
 if __name__ == "__main__":
     main()

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING
 
-from smgrid.core._errors import SmgridError
+from smgrid.core.errors import SmgridError
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -35,13 +35,12 @@ def connect(
         A TOML file that describes a cluster to start instead: on a job queue such as Slurm, on
         Kubernetes, or on this machine. See docs/scaling.md.
     """
-    from smgrid.parallel import _file as file
-    from smgrid.parallel import _jobs as jobs
-    from smgrid.parallel import _kubernetes as kubernetes
-    from smgrid.parallel import _local as local
-    from smgrid.parallel import _remote as remote
-    from smgrid.parallel._signals import exiting_on_signals
-    from smgrid.parallel._tasks import cluster_errors
+    from smgrid.parallel import clusters as file
+    from smgrid.parallel import clusters as local
+    from smgrid.parallel import clusters as remote
+    from smgrid.parallel import jobs, kubernetes
+    from smgrid.parallel.clusters import exiting_on_signals
+    from smgrid.parallel.tasks import cluster_errors
 
     choices = {"--workers": workers, "--scheduler": scheduler or None, "--cluster": cluster}
     given = [name for name, value in choices.items() if value is not None]

@@ -1,10 +1,9 @@
 """Rain from soil moisture, after Do et al. (2024). docs/sm2rain.md describes the method."""
 
-from smgrid.methods.sm2rain._calibrate import calibrate
-from smgrid.methods.sm2rain._classes import preset
-from smgrid.methods.sm2rain._daily import daily
-from smgrid.methods.sm2rain._estimate import estimate
-from smgrid.methods.sm2rain._proxy import proxy
-from smgrid.methods.sm2rain._score import score
+from smgrid.methods.sm2rain.calibrate import calibrate
+from smgrid.methods.sm2rain.estimate import estimate, score
+from smgrid.methods.sm2rain.inputs import daily
+from smgrid.methods.sm2rain.parameters import preset
+from smgrid.methods.sm2rain.proxy import proxy
 
 __all__ = ["calibrate", "daily", "estimate", "preset", "proxy", "score"]

@@ -31,8 +31,8 @@ def conus(data):
 def simulated():
     """Six by ten simulated pixels for 200 days, from winter to summer."""
     from helpers import NINE
-    from smgrid.synthetic._granules import simulated_cube
-    from smgrid.synthetic._world import World
+    from smgrid.synthetic.granules import simulated_cube
+    from smgrid.synthetic.world import World
 
     return simulated_cube(World(NINE.window(range(270, 276), range(900, 910))), "2020-01-15", 200)
 
@@ -41,8 +41,8 @@ def simulated():
 def granules(tmp_path_factory):
     """A hundred days of simulated granules for four by four pixels, and their box."""
     from helpers import NINE
-    from smgrid.synthetic._granules import write_granules
-    from smgrid.synthetic._world import World
+    from smgrid.synthetic.granules import write_granules
+    from smgrid.synthetic.world import World
 
     folder, grid = (
         tmp_path_factory.mktemp("granules"),

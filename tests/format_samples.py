@@ -9,10 +9,10 @@ import fsspec
 import numpy as np
 
 import smgrid
-from smgrid.cube._schema import FORMAT_KEY
-from smgrid.grids._grid import EASE
-from smgrid.synthetic._granules import write_granules
-from smgrid.synthetic._world import World
+from smgrid.cube.schema import FORMAT_KEY
+from smgrid.grids.grid import EASE
+from smgrid.synthetic.granules import write_granules
+from smgrid.synthetic.world import World
 
 GRID = EASE["9km"].window(range(272, 274), range(900, 903))
 STORES = ("cube.zarr", "product.zarr")

@@ -5,8 +5,8 @@ import pandas as pd
 import xarray as xr
 
 from processes import Running
-from smgrid.grids._grid import EASE, TENTH_DEGREE, cells_under
-from smgrid.synthetic._formats import write_imerg, write_smap_l3
+from smgrid.grids.grid import EASE, TENTH_DEGREE, cells_under
+from smgrid.synthetic.granules import write_imerg, write_smap_l3
 
 NINE = EASE["9km"]
 PATCH = NINE.window(range(272, 276), range(900, 904))  # exactly one cell of the 36 km grid

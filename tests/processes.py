@@ -15,10 +15,10 @@ from pathlib import Path
 _CONTEXT = multiprocessing.get_context("forkserver")
 _CONTEXT.set_forkserver_preload(
     [
-        "smgrid.cli._app",
-        "smgrid.ingestion._ingest",
-        "smgrid.methods.gapfill._gapfill",
-        "smgrid.reporting._cube",
+        "smgrid.cli.app",
+        "smgrid.ingestion.ingest",
+        "smgrid.methods.gapfill.gapfill",
+        "smgrid.reporting.summaries",
         "s3fs",
     ]
 )
@@ -69,7 +69,7 @@ def _main(arguments, cwd, environment, output, before):
     sys.argv = ["smgrid", *arguments]
     if before:
         before()
-    from smgrid.cli._app import main
+    from smgrid.cli.app import main
 
     main()
 

@@ -6,10 +6,10 @@ from dataclasses import fields
 import typer
 
 import smgrid
-from smgrid.cli._app import app
-from smgrid.methods.gapfill._gapfill import METHODS
-from smgrid.methods.gapfill._options import Options
-from smgrid.methods.validation._thresholds import Thresholds
+from smgrid.cli.app import app
+from smgrid.methods.gapfill.gapfill import METHODS
+from smgrid.methods.gapfill.inputs import Options
+from smgrid.methods.validation.pairs import Thresholds
 
 
 def names(module):

@@ -11,8 +11,8 @@ from distributed import Scheduler, Security, SpecCluster, Worker
 
 import smgrid
 from smgrid.cluster import connect
-from smgrid.parallel._file import ClusterFile
-from smgrid.parallel._jobs import with_defaults
+from smgrid.parallel.clusters import ClusterFile
+from smgrid.parallel.jobs import with_defaults
 
 QUICK = {"distributed.comm.timeouts.connect": "0.3s"}
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "dashboard": False}

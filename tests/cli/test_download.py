@@ -18,10 +18,11 @@ import smgrid
 from earthdata import PASSWORD, SIGNATURE, TOKEN, Earthdata
 from helpers import BOX, imerg, smap
 from manual import examples
-from smgrid.cli import _download
-from smgrid.cli._app import main
-from smgrid.earthdata import _fetch, _network
-from smgrid.earthdata._collections import COLLECTIONS
+from smgrid.cli import download as command
+from smgrid.cli.app import main
+from smgrid.earthdata import download as fetching
+from smgrid.earthdata import network
+from smgrid.earthdata.catalogue import COLLECTIONS
 
 SMAP = "SMAP_L3_SM_P_E_20200701_R19240_001.h5"
 
@@ -58,7 +59,7 @@ def nasa(certificate, originals, monkeypatch, tmp_path):
     monkeypatch.setattr(socket, "getaddrinfo", only_the_server)
     local = {"cmr_base_url": f"https://{server.host}/search/", "edl_hostname": server.host}
     monkeypatch.setattr(earthaccess.auth, "PROD", dataclasses.replace(earthaccess.PROD, **local))
-    monkeypatch.setattr(_network, "PAUSES", (0, 0))
+    monkeypatch.setattr(network, "PAUSES", (0, 0))
     for name in list(os.environ):
         if name.lower().endswith("_proxy") or name.startswith("EARTHDATA_"):
             monkeypatch.delenv(name)
@@ -97,7 +98,7 @@ def download(nasa, folder, monkeypatch, capfd, caplog):
 
 
 def test_the_examples_in_the_docs_and_the_help(nasa, originals, tmp_path, monkeypatch):
-    in_help = _download.download.__doc__.partition("\b")[2].split()
+    in_help = command.download.__doc__.partition("\b")[2].split()
     for number, line in enumerate([*examples("download"), in_help]):
         (here := tmp_path / str(number)).mkdir()
         monkeypatch.chdir(here)
@@ -191,7 +192,7 @@ def test_no_final_name_during_a_transfer_or_after_an_interrupt(download, nasa, f
         raise KeyboardInterrupt
 
     nasa.during_transfer = lambda: release.wait(10)
-    monkeypatch.setattr(_fetch, "as_completed", interrupted)
+    monkeypatch.setattr(fetching, "as_completed", interrupted)
     ok, text = download("smap")
     assert (ok, held(folder)) == (False, {})
     assert "Interrupted" in text
@@ -281,6 +282,6 @@ def test_a_missing_extra_gives_the_command(download, monkeypatch):
 
 def test_help_and_docs_list_every_product():
     page = (Path(__file__).parents[2] / "docs" / "download.md").read_text()
-    assert re.findall(r"([a-z][\w-]+)(?: \(.*?\))?[,.]", _download._PRODUCTS) == list(COLLECTIONS)
+    assert re.findall(r"([a-z][\w-]+)(?: \(.*?\))?[,.]", command._PRODUCTS) == list(COLLECTIONS)
     for name, each in COLLECTIONS.items():
         assert re.search(rf"`{name}` \|.*\| {each.short_name} \| {each.version} \|", page)

@@ -16,9 +16,9 @@ from typer.testing import CliRunner
 import smgrid
 from helpers import files_of, flagged, series_cube
 from smgrid import SmgridError
-from smgrid.cli._app import app
-from smgrid.methods.gapfill._gapfill import METHODS
-from smgrid.writers import _by_time
+from smgrid.cli.app import app
+from smgrid.methods.gapfill.gapfill import METHODS
+from smgrid.writers import by_time
 
 # compliance-checker 6.1 lacks a comma in its table of grid mappings, so it asks every file in
 # this projection for an attribute named after each letter of longitude_of_central_meridian.
@@ -194,7 +194,7 @@ def test_ease_cells_are_known_by_their_latitudes_and_longitudes(simulated, tmp_p
 
 
 def test_geotiffs_are_cloud_optimised_maps_of_every_variable(stores, tmp_path, monkeypatch):
-    monkeypatch.setattr(_by_time, "SLAB_BYTES", 100)
+    monkeypatch.setattr(by_time, "SLAB_BYTES", 100)
     export(stores / "pqf.zarr", tmp_path, "--format", "geotiff", *DAY)
     product = smgrid.open_cube(stores / "pqf.zarr").sel(time="2020-06-01").load()
     expected = {f"{name}.tif": a for name, a in product.items() if "time" not in a.dims}
@@ -239,8 +239,8 @@ def test_maps_read_each_block_once(tmp_path_factory, shape, side, slab):
     lazy = xr.Variable(("y", "x", "time"), values).chunk({"y": side, "x": side})
     lazy.data = lazy.data.map_blocks(counted, meta=values[:0, :0, :0])
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(_by_time, "SLAB_BYTES", slab)
-        maps = list(_by_time.by_time("v", lazy, tmp_path_factory.getbasetemp()))
+        patch.setattr(by_time, "SLAB_BYTES", slab)
+        maps = list(by_time.by_time("v", lazy, tmp_path_factory.getbasetemp()))
     np.testing.assert_array_equal(np.stack(maps, -1), values)
     assert sum(reads) == values.size
 
@@ -274,7 +274,7 @@ def test_csv_of_places_in_a_grid(stores, tmp_path):
 
 
 def test_csv_by_hand(tmp_path, monkeypatch):
-    monkeypatch.setattr("smgrid.writers._series._ROWS_AT_ONCE", 2)
+    monkeypatch.setattr("smgrid.writers.csv._ROWS_AT_ONCE", 2)
     cube = series_cube([[0.25, np.nan], [0.1, 0.3], [0.5, 0.5]], rain=[0, 1.5])
     places = {"station": ["=1+1", "Å, b", "far"], "lat": [1.0, 2, 50], "lon": [-3.0, 4, 50]}
     cube.assign_coords({k: ("location", v) for k, v in places.items()}).to_netcdf(tmp_path / "a.nc")

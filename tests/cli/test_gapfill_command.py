@@ -8,7 +8,7 @@ from typer.testing import CliRunner
 
 import smgrid
 from helpers import files_of, flagged, series_cube
-from smgrid.cli._app import app
+from smgrid.cli.app import app
 
 
 @pytest.fixture

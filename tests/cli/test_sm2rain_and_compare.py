@@ -4,7 +4,7 @@ import xarray as xr
 from typer.testing import CliRunner
 
 import smgrid
-from smgrid.cli._app import app
+from smgrid.cli.app import app
 
 
 @pytest.fixture

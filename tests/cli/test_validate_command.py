@@ -10,8 +10,8 @@ from typer.testing import CliRunner
 import smgrid
 from helpers import files_of
 from smgrid import SmgridError
-from smgrid.cli._app import app
-from smgrid.writers._csv import write_csv
+from smgrid.cli.app import app
+from smgrid.writers.csv import write_csv
 
 
 def run(*args):

@@ -10,8 +10,8 @@ import xarray as xr
 import smgrid
 from format_samples import FOLDER, GRID, STORES, fingerprint
 from helpers import command, imerg, smap
-from smgrid.cube._schema import FORMAT_KEY
-from smgrid.grids._grid import TENTH_DEGREE, cells_under
+from smgrid.cube.schema import FORMAT_KEY
+from smgrid.grids.grid import TENTH_DEGREE, cells_under
 
 
 @pytest.fixture(params=sorted(path.name for path in FOLDER.glob("format-*")))

@@ -7,8 +7,8 @@ import xarray as xr
 
 import smgrid
 from helpers import BOX, damage, files_of, imerg, smap
-from smgrid.cube import _build
-from smgrid.ingestion import _transpose
+from smgrid.cube import build
+from smgrid.ingestion import transpose
 
 pytestmark = pytest.mark.filterwarnings("ignore:Most rain", "ignore:.*over 3 h", "ignore:Skipped")
 
@@ -72,8 +72,8 @@ def test_old_granules_are_not_opened_and_copies_count_once(files, whole, tmp_pat
     store = tmp_path / "cube.zarr"
     ingest(files[:49], store, bbox=BOX)
     opened = []
-    real = smgrid.readers._catalogue.opened
-    for module in (smgrid.readers._catalogue, smgrid.readers._load):
+    real = smgrid.readers.catalogue.opened
+    for module in (smgrid.readers.catalogue, smgrid.readers.load):
         monkeypatch.setattr(module, "opened", lambda path: opened.append(path) or real(path))
     assert_same(ingest(files, store, append=True), whole)
     assert set(opened) == set(map(str, files[49:]))
@@ -112,7 +112,7 @@ def test_a_later_version_is_passed_over_with_a_warning(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:No granule is new")
-@pytest.mark.parametrize(("module", "step"), [(_transpose, "_write_tile"), (_build, "_swap")])
+@pytest.mark.parametrize(("module", "step"), [(transpose, "_write_tile"), (build, "_swap")])
 def test_an_interrupted_append_leaves_the_earlier_cube(
     files, whole, tmp_path, monkeypatch, module, step
 ):

@@ -17,8 +17,8 @@ import xarray as xr
 import smgrid
 from helpers import NINE, command, files_of
 from processes import Running, at_change
-from smgrid.synthetic._granules import write_granules
-from smgrid.synthetic._world import World
+from smgrid.synthetic.granules import write_granules
+from smgrid.synthetic.world import World
 
 PLACE = NINE.window(range(272, 276), range(900, 904))
 BOX = "--bbox=" + ",".join(map(str, PLACE.box))

@@ -20,13 +20,14 @@ from helpers import (
     seconds,
     smap,
 )
-from smgrid.grids._box import CONUS
-from smgrid.grids._grid import TENTH_DEGREE
-from smgrid.grids._slots import Slots
-from smgrid.ingestion import _plan, _route, _transpose
-from smgrid.readers._catalogue import Catalogue
-from smgrid.readers._image import Image
-from smgrid.readers.formats import _imerg, _smap_l3
+from smgrid.grids.box import CONUS
+from smgrid.grids.grid import TENTH_DEGREE
+from smgrid.grids.slots import Slots
+from smgrid.ingestion import plan, scratch, transpose
+from smgrid.readers.catalogue import Catalogue
+from smgrid.readers.formats import imerg as imerg_module
+from smgrid.readers.formats import smap_l3
+from smgrid.readers.protocol import Image
 
 
 @pytest.fixture
@@ -182,8 +183,8 @@ def test_a_box_beyond_a_subset_is_nan_and_a_period_is_inclusive(data, tmp_path):
 def test_slabs_and_tiles_do_not_change_the_values(data, tmp_path, monkeypatch):
     files, box = data / "formats" / "smap-l3", (-104, 36, -88, 45)
     usual = smgrid.ingest(files, tmp_path / "usual", bbox=box).load()
-    monkeypatch.setattr(_plan, "_FEWEST_SLABS", 6)
-    monkeypatch.setattr(_route, "_TILE_VALUES", 1)
+    monkeypatch.setattr(plan, "_FEWEST_SLABS", 6)
+    monkeypatch.setattr(scratch, "_TILE_VALUES", 1)
     xr.testing.assert_identical(smgrid.ingest(files, tmp_path / "other", bbox=box).load(), usual)
 
 
@@ -191,8 +192,8 @@ def test_the_full_job_makes_few_tasks_of_bounded_size():
     first, found = seconds("2015-04-01"), Catalogue()
     found.grids = {"soil_moisture": {NINE: "a"}, "precipitation": {TENTH_DEGREE: "b"}}
     for count, gap, length, reader, grid in (
-        (105_216, 1800, 1800, _imerg.NAME, TENTH_DEGREE),
-        (2 * 2192, 43200, 9000, _smap_l3.NAME, NINE),
+        (105_216, 1800, 1800, imerg_module.NAME, TENTH_DEGREE),
+        (2 * 2192, 43200, 9000, smap_l3.NAME, NINE),
     ):
         starts = range(first, first + count * gap, gap)
         what = {"variable": "soil_moisture", "timing": "retrieval"}
@@ -200,7 +201,7 @@ def test_the_full_job_makes_few_tasks_of_bounded_size():
         found.images += [Image("", reader, (), grid, t, t + length, "", (), **what) for t in starts]
     slots = Slots.parse(12, 0)
     period = slots.between("2015-04-01", "2021-03-31")
-    layout, slabs = _plan.plan(found, _plan.Settings(CONUS, None, slots, period, "paper", False))
+    layout, slabs = plan.plan(found, plan.Settings(CONUS, None, slots, period, "paper", False))
     assert (*layout.grid.shape, len(layout.numbers)) == (285, 644, 4384)
     assert len(slabs) < 200
     assert max(len(slab.numbers) * slab.window.size for slab in slabs) < 15e6
@@ -265,14 +266,14 @@ def test_a_stopped_ingest_resumes_without_reading_its_slabs_again(folder, monkey
         smap(folder, f"2020-07-0{day}", AM={"soil_moisture": day / 10})
     expected = smgrid.ingest(folder, folder.parent / "expected", bbox=BOX).load()
     with monkeypatch.context() as patch:
-        patch.setattr(_transpose, "_write_tile", lambda *_: 1 / 0)
+        patch.setattr(transpose, "_write_tile", lambda *_: 1 / 0)
         with pytest.raises(ZeroDivisionError):
             ingest(folder)
     with pytest.raises(smgrid.SmgridError, match="unfinished"):
         smgrid.open_cube(folder.parent / "cube.zarr")
     with pytest.raises(smgrid.SmgridError, match="other inputs or settings"):
         ingest(folder, quality="all", overwrite=False)
-    monkeypatch.setattr(_transpose, "_write_slab", lambda *_: 1 / 0)
+    monkeypatch.setattr(transpose, "_write_slab", lambda *_: 1 / 0)
     xr.testing.assert_identical(ingest(folder, overwrite=False), expected)
 
 

@@ -13,10 +13,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 import smgrid
 from helpers import smap
 from point_files import cf, stm, zipped
-from smgrid.grids._slots import Slots
-from smgrid.ingestion._point_slots import slotted
-from smgrid.readers._series import Place, Track
-from smgrid.reporting._cube import summary
+from smgrid.grids.slots import Slots
+from smgrid.ingestion.points import slotted
+from smgrid.readers.protocol import Place, Track
+from smgrid.reporting.summaries import summary
 
 NAN = np.nan
 SLOTS = pd.date_range("2020-01-01", periods=5, freq="12h")

@@ -6,7 +6,7 @@ import sys
 
 import smgrid
 from helpers import NINE
-from smgrid.synthetic._fine import simulated_pair
+from smgrid.synthetic.fine import simulated_pair
 
 NAME_EACH_JOB = """
 from contextlib import nullcontext

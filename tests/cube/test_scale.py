@@ -10,12 +10,13 @@ import xarray as xr
 
 import smgrid
 from helpers import NINE, RAIN_PATCH, imerg, smap
-from smgrid.cube import _blocks
-from smgrid.cube._build import Build
-from smgrid.grids._box import CONUS
-from smgrid.grids._grid import cells_in
-from smgrid.ingestion import _plan, _route, _transpose
-from smgrid.ingestion._plan import Content, Layout, Slab
+from smgrid.cube import blocks
+from smgrid.cube.build import Build
+from smgrid.grids.box import CONUS
+from smgrid.grids.grid import cells_in
+from smgrid.ingestion import plan, transpose
+from smgrid.ingestion import scratch as scratch_module
+from smgrid.ingestion.plan import Content, Layout, Slab
 
 pytestmark = pytest.mark.filterwarnings("ignore:Most rain")
 CONTENTS = {
@@ -26,7 +27,7 @@ GRID = NINE.window(range(271, 276), range(900, 903))  # in blocks of 2 x 2, both
 
 
 def test_the_us_needs_no_merging():
-    route = _route.Route.of(Layout(cells_in(NINE, CONUS), range(4384), 64, CONTENTS))
+    route = scratch_module.Route.of(Layout(cells_in(NINE, CONUS), range(4384), 64, CONTENTS))
     assert route.run == 1
     assert len(route.tiles) < 100
 
@@ -34,8 +35,8 @@ def test_the_us_needs_no_merging():
 def test_the_world_takes_few_objects_and_small_tasks(tmp_path):
     layout = Layout(NINE, range(7305), 1, CONTENTS)
     slabs = [Slab(name, range(n, n + 1), NINE, []) for name in CONTENTS for n in layout.numbers]
-    build, route = Build(fsspec.filesystem("file"), str(tmp_path)), _route.Route.of(layout)
-    passes = _transpose._passes(_transpose._Job(build, layout, None, route), slabs, False, set())
+    build, route = Build(fsspec.filesystem("file"), str(tmp_path)), scratch_module.Route.of(layout)
+    passes = transpose._passes(transpose._Job(build, layout, None, route), slabs, False, set())
     assert len(passes.slabs) == 2 * 7305
     assert 0 < len(passes.merges) < 6000  # one object each; a slab makes one for each array
     assert len(passes.tiles) < 4000
@@ -66,16 +67,18 @@ def expected(granules):
 @pytest.fixture
 def cut_small(monkeypatch):
     """Slabs of two slots, and six tiles; the function sets whether they are merged."""
-    monkeypatch.setattr(_blocks, "_MOST_PIXELS", 4)
-    monkeypatch.setattr(_plan, "_FEWEST_SLABS", 4)
-    monkeypatch.setattr(_route, "_TILE_VALUES", 1)
-    monkeypatch.setattr(_route, "_MERGE_VALUES", 48)
-    return lambda merged: monkeypatch.setattr(_route, "_MOST_PIECES", 0 if merged else math.inf)
+    monkeypatch.setattr(blocks, "_MOST_PIXELS", 4)
+    monkeypatch.setattr(plan, "_FEWEST_SLABS", 4)
+    monkeypatch.setattr(scratch_module, "_TILE_VALUES", 1)
+    monkeypatch.setattr(scratch_module, "_MERGE_VALUES", 48)
+    return lambda merged: monkeypatch.setattr(
+        scratch_module, "_MOST_PIECES", 0 if merged else math.inf
+    )
 
 
 def stopped_before_the_tiles(granules, store, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(_transpose, "_write_tile", lambda *_: 1 / 0)
+        patch.setattr(transpose, "_write_tile", lambda *_: 1 / 0)
         with pytest.raises(ZeroDivisionError):
             smgrid.ingest(granules, store, bbox=tuple(GRID.box))
     (scratch,) = store.parent.glob("*.partial/job-*/scratch")
@@ -94,13 +97,13 @@ def test_scratch_that_is_lost_or_spoilt_is_made_again(
     flipped.write_bytes(flipped.read_bytes()[:-1] + bytes([flipped.read_bytes()[-1] ^ 1]))
     short.write_bytes(b"")
 
-    read, write_slab, errors = [], _transpose._write_slab, []
+    read, write_slab, errors = [], transpose._write_slab, []
 
     def counted(job, slab, skip_bad):
         read.append(slab.variable)
         return write_slab(job, slab, skip_bad)
 
-    monkeypatch.setattr(_transpose, "_write_slab", counted)
+    monkeypatch.setattr(transpose, "_write_slab", counted)
     while not (tmp_path / "cube").exists() and len(errors) < 3:
         try:
             cube = smgrid.ingest(granules, tmp_path / "cube", bbox=tuple(GRID.box)).load()

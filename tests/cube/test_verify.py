@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import smgrid
 from helpers import BOX, command, imerg, series_cube, smap
-from smgrid.cube._verify import verify
+from smgrid.cube.open import verify
 
 MOISTURE = np.linspace(0.1, 0.4, 60).reshape(6, 10)
 MOISTURE[4] = np.nan

@@ -9,8 +9,9 @@ import zarr
 
 import smgrid
 from helpers import files_of, series_cube
-from smgrid.cube import _build, _lock, _write
-from smgrid.cube._block_tasks import block_tasks
+from smgrid.cube import build as build_module
+from smgrid.cube import lock, write
+from smgrid.cube.blocks import block_tasks
 
 CUBE = series_cube(np.linspace(0.1, 0.4, 60).reshape(6, 10), porosity=0.5).chunk(location=1)
 OTHER = CUBE.assign(soil_moisture=CUBE.soil_moisture / 2)
@@ -38,7 +39,7 @@ def blocks(monkeypatch):
     class Written(list):
         limit = None
 
-    written, write_block = Written(), _write._write_block
+    written, write_block = Written(), write._write_block
 
     def counted(build, unit, *rest):
         if len(written) == written.limit:
@@ -46,7 +47,7 @@ def blocks(monkeypatch):
         write_block(build, unit, *rest)
         written.append(unit)
 
-    monkeypatch.setattr(_write, "_write_block", counted)
+    monkeypatch.setattr(write, "_write_block", counted)
     with dask.config.set(num_workers=1):
         yield written
 
@@ -89,7 +90,7 @@ def test_resuming_writes_only_the_missing_blocks(store, blocks):
     with pytest.raises(smgrid.SmgridError, match="unfinished"):
         smgrid.open_cube(store)
     with pytest.raises(smgrid.SmgridError, match="unfinished"):
-        smgrid.open_cube(_build._builds(*_build._resolve(store))[0].url("new"))
+        smgrid.open_cube(build_module._builds(*build_module._resolve(store))[0].url("new"))
     with pytest.raises(smgrid.SmgridError, match="other inputs or settings"):
         smgrid.write(OTHER, store)
     blocks.limit = None
@@ -110,13 +111,13 @@ def test_a_finished_block_that_has_since_been_purged_is_written_again(tmp_path, 
 
 
 def test_a_chunk_purged_during_the_run_leaves_no_store(tmp_path, monkeypatch):
-    write_blocks = _write._write_blocks
+    write_blocks = write._write_blocks
 
     def purged(*arguments):
         write_blocks(*arguments)
         next(tmp_path.glob("a.partial/*/new/soil_moisture/c/2/0")).unlink()
 
-    monkeypatch.setattr(_write, "_write_blocks", purged)
+    monkeypatch.setattr(write, "_write_blocks", purged)
     with pytest.raises(smgrid.SmgridError, match="soil_moisture were removed"):
         smgrid.write(CUBE, tmp_path / "a")
     assert not os.listdir(tmp_path)
@@ -186,7 +187,7 @@ def test_files_in_the_work_folder_that_are_not_ours_stay(tmp_path):
 
 
 def test_a_task_that_outlives_its_job_cannot_spoil_the_next(store, monkeypatch):
-    stragglers, write_block = [], _write._write_block
+    stragglers, write_block = [], write._write_block
 
     def postponed(*arguments):
         stragglers.append(arguments)
@@ -197,10 +198,10 @@ def test_a_task_that_outlives_its_job_cannot_spoil_the_next(store, monkeypatch):
         with pytest.raises(smgrid.SmgridError, match="was removed"):
             write_block(*stragglers[0])
 
-    monkeypatch.setattr(_write, "_write_block", postponed)
+    monkeypatch.setattr(write, "_write_block", postponed)
     with pytest.raises(Stop):
         smgrid.write(CUBE, store)
-    monkeypatch.setattr(_write, "_write_block", overtaken)
+    monkeypatch.setattr(write, "_write_block", overtaken)
     smgrid.write(OTHER, store)
     assert holds(store, OTHER)
 
@@ -218,10 +219,10 @@ def test_a_second_writer_is_turned_away(tmp_path, monkeypatch, has_locks):
         raise NotImplementedError
 
     if not has_locks:
-        monkeypatch.setattr(_lock.filelock.FileLock, "acquire", unsupported)
-        monkeypatch.setattr(_lock, "_RENEWAL_SECONDS", 0.1)
+        monkeypatch.setattr(lock.filelock.FileLock, "acquire", unsupported)
+        monkeypatch.setattr(lock, "_RENEWAL_SECONDS", 0.1)
     with pytest.raises(smgrid.SmgridError, match="Another command"):  # noqa: SIM117
-        with _build.building(tmp_path / "a", "0" * 16, overwrite=False):
+        with build_module.building(tmp_path / "a", "0" * 16, overwrite=False):
             smgrid.write(CUBE, tmp_path / "a")
 
 

@@ -23,14 +23,14 @@ from typer.testing import CliRunner
 import smgrid
 from helpers import NINE
 from processes import free_address, stop
-from smgrid.cli import _demo
-from smgrid.cli._app import app
-from smgrid.parallel import _kubernetes as kubernetes
-from smgrid.parallel._file import ClusterFile
-from smgrid.synthetic._fine import simulated_pair
-from smgrid.synthetic._granules import simulated_cube, write_granules
-from smgrid.synthetic._stations import write_stations
-from smgrid.synthetic._world import World
+from smgrid.cli import demo
+from smgrid.cli.app import app
+from smgrid.parallel import kubernetes
+from smgrid.parallel.clusters import ClusterFile
+from smgrid.synthetic.fine import simulated_pair
+from smgrid.synthetic.granules import simulated_cube, write_granules
+from smgrid.synthetic.stations import write_stations
+from smgrid.synthetic.world import World
 
 ROOT = Path(__file__).parents[2]
 FOLDER = ROOT / "deploy" / "kubernetes"
@@ -232,12 +232,12 @@ def test_the_job_and_the_commands_compute_there(pods, whole, tmp_path, monkeypat
                 run(f"{line} --scheduler {address} --cluster c.toml")
         return
 
-    monkeypatch.setattr(_demo, "_BOX", box)
-    monkeypatch.setattr("smgrid.synthetic._stations.write_stations", lambda *_: None)
+    monkeypatch.setattr(demo, "_BOX", box)
+    monkeypatch.setattr("smgrid.synthetic.stations.write_stations", lambda *_: None)
     for step in ("_fill", "_validate", "_report"):  # two days are too few for these
-        monkeypatch.setattr(_demo, step, lambda *_: None)
+        monkeypatch.setattr(demo, step, lambda *_: None)
     with sending_tasks("demo"):
-        _demo.demo(Path("demo"), days=2, scheduler=address)
+        demo.demo(Path("demo"), days=2, scheduler=address)
     recipe("conus_12_hourly", "granules", f"file://{tmp_path}/by-url", f"--bbox={box}")
     assert sorted(os.listdir("by-url")) == ["cube.zarr", "pqf.zarr"]
     pair = simulated_pair(NINE.window(range(270, 276), range(900, 920)), "2020-05-01", 50)

@@ -5,12 +5,12 @@ import pytest
 import smgrid
 from grid_files import example_inputs
 from helpers import command
-from smgrid.grids._box import parse_box
-from smgrid.grids._grid import EASE, cells_in
-from smgrid.synthetic._fine import simulated_pair
-from smgrid.synthetic._granules import simulated_cube, write_granules
-from smgrid.synthetic._stations import write_stations
-from smgrid.synthetic._world import World
+from smgrid.grids.box import parse_box
+from smgrid.grids.grid import EASE, cells_in
+from smgrid.synthetic.fine import simulated_pair
+from smgrid.synthetic.granules import simulated_cube, write_granules
+from smgrid.synthetic.stations import write_stations
+from smgrid.synthetic.world import World
 
 AMES = "-93.9,41.8,-93.4,42.2"
 PERIOD = ("2020-05-01", 120)

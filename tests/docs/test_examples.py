@@ -23,8 +23,8 @@ from helpers import command, statuses
 from manual import PAGES, ROOT, blocks, examples
 from object_store import serving
 from processes import free_address, stop
-from smgrid.cli._app import app
-from smgrid.parallel._file import ClusterFile
+from smgrid.cli.app import app
+from smgrid.parallel.clusters import ClusterFile
 
 # What cannot run inside these tests, by its first words, and where it does run.
 ELSEWHERE = {

@@ -7,7 +7,7 @@ import typer
 
 from manual import FENCED, PAGES, ROOT
 from public_surface import commands
-from smgrid.cli._app import app
+from smgrid.cli.app import app
 
 
 def prose(path):

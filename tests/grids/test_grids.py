@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 
 from helpers import NINE, PATCH, seconds
 from smgrid import SmgridError
-from smgrid.grids._box import parse_box
-from smgrid.grids._grid import EASE, TENTH_DEGREE, cells_in, cells_under
-from smgrid.grids._regrid import conservative, resample
-from smgrid.grids._slots import Slots
+from smgrid.grids.box import parse_box
+from smgrid.grids.grid import EASE, TENTH_DEGREE, cells_in, cells_under
+from smgrid.grids.regrid import conservative, resample
+from smgrid.grids.slots import Slots
 
 
 @pytest.mark.parametrize("km", [3, 9, 36])

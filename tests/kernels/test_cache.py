@@ -2,8 +2,8 @@ import numba
 import numpy as np
 import pytest
 
-from smgrid_kernels import _cache
-from smgrid_kernels._jit import kernel
+from smgrid_kernels import cache
+from smgrid_kernels.jit import kernel
 
 pytestmark = pytest.mark.skipif(numba.config.DISABLE_JIT, reason="nothing is compiled")
 
@@ -14,7 +14,7 @@ def halved(values):
 
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
-    monkeypatch.setattr(_cache, "_folder", lambda: tmp_path / "cache")
+    monkeypatch.setattr(cache, "_folder", lambda: tmp_path / "cache")
     return tmp_path / "cache"
 
 
@@ -45,8 +45,8 @@ def test_a_folder_that_cannot_be_made_does_no_harm(folder):
 
 
 def test_a_change_to_any_kernel_file_starts_a_new_cache(tmp_path, monkeypatch):
-    monkeypatch.setattr(_cache, "__file__", str(tmp_path / "_cache.py"))
+    monkeypatch.setattr(cache, "__file__", str(tmp_path / "_cache.py"))
     (tmp_path / "_called.py").write_text("LIMIT = 1")
-    before = _cache._folder.__wrapped__()
+    before = cache._folder.__wrapped__()
     (tmp_path / "_called.py").write_text("LIMIT = 2")
-    assert _cache._folder.__wrapped__() != before
+    assert cache._folder.__wrapped__() != before

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import reference
-from smgrid_kernels._dry_downs import collect_limbs, mark_dry_downs
+from smgrid_kernels.dry_downs import collect_limbs, mark_dry_downs
 
 N = np.nan
 

@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.signal import find_peaks
 
-from smgrid_kernels._peaks import count_events, mark_peaks
+from smgrid_kernels.peaks import count_events, mark_peaks
 
 
 def peaks_of(values):

@@ -4,9 +4,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dense import dense_minimum
-from smgrid_kernels._interpolation import keep_and_flag, penalised_series, straight_lines
-from smgrid_kernels._multigrid import penalised_grid
-from smgrid_kernels._water_balance import FILLED, LONG_GAP, OBSERVED
+from smgrid_kernels.interpolation import keep_and_flag, penalised_series, straight_lines
+from smgrid_kernels.multigrid import penalised_grid
+from smgrid_kernels.water_balance import FILLED, LONG_GAP, OBSERVED
 
 SERIES = st.lists(st.just(np.nan) | st.floats(0, 1, width=32), min_size=2, max_size=30).map(
     lambda values: np.array([values], np.float32)

@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 from scipy.optimize import linprog
 
 import reference
-from smgrid_kernels._lowess import lowess
-from smgrid_kernels._quantile import quantile_lines
+from smgrid_kernels.lowess import lowess
+from smgrid_kernels.quantile import quantile_lines
 
 LEVELS = np.arange(1, 20) / 20
 

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from smgrid.stats._indicators import INDICATORS, score_block
+from smgrid.stats.metrics import INDICATORS, score_block
 
 
 def scores(estimate, reference):

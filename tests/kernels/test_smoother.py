@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy.stats import multivariate_normal
 
-from smgrid.methods.gapfill._smoother_priors import PRIORS
-from smgrid_kernels import _two_stores as model
-from smgrid_kernels._smoother_fit import score_lanes
-from smgrid_kernels._smoother_run import finish, run
+from smgrid.methods.gapfill.smoother import PRIORS
+from smgrid_kernels import two_stores as model
+from smgrid_kernels.smoother_fit import score_lanes
+from smgrid_kernels.smoother_run import finish, run
 
 STEPS = 40
 # With no noise that depends on the state, the model is linear and Gaussian.

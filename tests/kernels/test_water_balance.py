@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import reference
 import smgrid
 from helpers import flagged, series_cube
-from smgrid_kernels._search import score_lanes
+from smgrid_kernels.search import score_lanes
 
 N = np.nan
 GIVEN = {"delta_z": 100, "alpha": 0.5, "p1": 0.12, "p2": 0.32, "phi": 0.5, "beta": 0.5}

@@ -11,8 +11,8 @@ from scipy.interpolate import CubicSpline
 import smgrid
 from dense import dense_minimum
 from helpers import flagged, series_cube, statuses
-from smgrid.reporting._cube import summary
-from smgrid_kernels import _multigrid
+from smgrid.reporting.summaries import summary
+from smgrid_kernels import multigrid
 
 SMALL_TILES = {"dct_tile": 3, "dct_margin": 2}
 both = pytest.mark.parametrize("method", ["linear", "dct"])
@@ -135,7 +135,7 @@ def test_an_empty_grid_stays_empty(grid):
 
 
 def test_a_solve_that_does_not_converge_fills_nothing_and_says_so(grid, monkeypatch):
-    monkeypatch.setattr(_multigrid, "_MOST_STEPS", 2)
+    monkeypatch.setattr(multigrid, "_MOST_STEPS", 2)
     product = smgrid.gapfill(grid, "dct")
     assert set(statuses(product)) == {"not_converged", "no_data"}
     xr.testing.assert_equal(product.soil_moisture, grid.soil_moisture)

@@ -7,10 +7,10 @@ from scipy.signal import lfilter
 
 import smgrid
 from smgrid import SmgridError
-from smgrid.methods.compare._causes import links
-from smgrid.stats import _transforms
-from smgrid.stats._additive import fit_additive
-from smgrid.stats._intervals import intervals
+from smgrid.methods.compare.causes import links
+from smgrid.stats import transforms
+from smgrid.stats.additive import fit_additive
+from smgrid.stats.metrics import intervals
 
 DAYS = 200
 
@@ -113,13 +113,13 @@ def test_rescaling_agrees_with_pytesmo():
     random = np.random.default_rng(0)
     ours, theirs = random.gamma(2, 10, 500), random.beta(2, 5, 500)
     options = {"minobs": None, "linear_edge_scaling": False}
-    expected = scaling.cdf_match(ours, theirs, percentiles=_transforms.PERCENTILES, **options)
-    np.testing.assert_allclose(_transforms.rescale(ours, theirs, "cdf")[0], expected, rtol=1e-6)
-    found = _transforms.rescale(ours, theirs, "mean-variance")[0]
+    expected = scaling.cdf_match(ours, theirs, percentiles=transforms.PERCENTILES, **options)
+    np.testing.assert_allclose(transforms.rescale(ours, theirs, "cdf")[0], expected, rtol=1e-6)
+    found = transforms.rescale(ours, theirs, "mean-variance")[0]
     np.testing.assert_allclose(found, scaling.mean_std(ours, theirs), rtol=1e-6)
 
     few = np.where(np.arange(500) < 29, ours, np.nan)
-    scaled, status = _transforms.rescale(np.array([ours // 10, few, ours * 0]), theirs, "cdf")
+    scaled, status = transforms.rescale(np.array([ours // 10, few, ours * 0]), theirs, "cdf")
     assert status.tolist() == [1, 2, 3]
     assert (np.diff(scaled[0][np.argsort(ours)]) >= 0).all()
     assert scaled[0].mean() == pytest.approx(theirs.mean(), abs=0.02)
@@ -130,8 +130,8 @@ def test_anomalies_agree_with_pandas_and_lose_the_season():
     season, weather = 0.1 * np.sin(2 * np.pi * time.day_of_year / 365), random.normal(0, 0.01, 1095)
     series = pd.Series(season + weather).where(random.random(1095) < 0.5)
     expected = series - series.rolling(35, center=True, min_periods=5).mean()
-    np.testing.assert_allclose(_transforms.from_moving_mean(series.values, 1), expected, atol=1e-7)
-    found = _transforms.from_climatology(series.values, time.day_of_year.values)
+    np.testing.assert_allclose(transforms.from_moving_mean(series.values, 1), expected, atol=1e-7)
+    found = transforms.from_climatology(series.values, time.day_of_year.values)
     assert np.nanstd(found - weather) < 0.003
 
 

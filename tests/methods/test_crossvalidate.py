@@ -8,9 +8,9 @@ from typer.testing import CliRunner
 
 import smgrid
 from helpers import series_cube, statuses
-from smgrid.cli._app import app
-from smgrid.methods.validation import _crossvalidate
-from smgrid.methods.validation._hide import hide
+from smgrid.cli.app import app
+from smgrid.methods.validation import crossvalidate
+from smgrid.methods.validation.crossvalidate import hide
 
 METHODS = ["linear", "dct", "pqf", "smoother"]
 patterns = pytest.mark.parametrize("pattern", ["random", "blocks"])
@@ -68,7 +68,7 @@ def test_nothing_hidden_reaches_a_fit(request, kind, pattern, monkeypatch):
         products.append(smgrid.gapfill(*arguments))
         return products[-1]
 
-    monkeypatch.setattr(_crossvalidate, "gapfill", watched)
+    monkeypatch.setattr(crossvalidate, "gapfill", watched)
     spoilt = cube.assign(soil_moisture=cube.soil_moisture.where(~hidden_in(cube, pattern), 0.99))
     honest, wild = (smgrid.crossvalidate(c, METHODS, pattern) for c in (cube, spoilt))
     for first, second in zip(products[:4], products[4:], strict=True):

@@ -15,12 +15,11 @@ import seamless_3km
 import smgrid
 from helpers import NINE, flagged
 from smgrid import SmgridError
-from smgrid.cli._app import app
-from smgrid.methods.downscale._active_passive import disaggregated
-from smgrid.methods.downscale._nest import Nest
-from smgrid.methods.downscale._region import Region
-from smgrid.synthetic._fine import simulated_pair
-from smgrid_kernels._emission import emit, retrieve
+from smgrid.cli.app import app
+from smgrid.methods.downscale.models import disaggregated
+from smgrid.methods.downscale.regions import Nest, Region
+from smgrid.synthetic.fine import simulated_pair
+from smgrid_kernels.emission import emit, retrieve
 
 SCENE = ["soil_moisture", "brightness_temperature", "backscatter_vv", "backscatter_vh"]
 

@@ -10,8 +10,8 @@ from scipy.signal import find_peaks
 
 import smgrid
 from smgrid import SmgridError
-from smgrid.methods.validation._pixels import match
-from smgrid.methods.validation._sampling import totals_at, values_at
+from smgrid.methods.validation.pixels import match
+from smgrid.methods.validation.sampling import totals_at, values_at
 
 
 @pytest.fixture(scope="module")

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import smgrid
 from grid_files import by_time, era5, grid, saved
-from smgrid.grids._placement import place
+from smgrid.grids.placement import place
 
 HOURS = pd.date_range("2020-01-01 01:00", periods=3, freq="h")
 VWC = {"variable": {"soil_moisture": "vwc"}}

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from smgrid.readers._chunks import _inflate_into, window_of
+from smgrid.readers.hdf5 import _inflate_into, window_of
 
 SHAPE = (90, 130)
 spans = [st.lists(st.integers(0, n), min_size=2, max_size=2, unique=True) for n in SHAPE]

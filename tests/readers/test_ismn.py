@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import smgrid
 from point_files import stm, zipped
-from smgrid.readers import _archives
+from smgrid.readers import files as files_module
 
 NAN = np.nan
 ROUNDS = 120
@@ -99,7 +99,7 @@ def test_nothing_is_guessed(tmp_path):
 @pytest.mark.parametrize("limit", ["LARGEST_FILE", "LARGEST_ZIP"])
 def test_limits_on_unpacked_size(tmp_path, monkeypatch, limit):
     archive = zipped(stm(tmp_path, [0.1] * 500).parent, tmp_path / "a.zip")
-    monkeypatch.setattr(_archives, limit, 5000)
+    monkeypatch.setattr(files_module, limit, 5000)
     with pytest.raises(smgrid.SmgridError, match=r"a\.zip.* over"):
         smgrid.read(archive)
 

@@ -3,7 +3,7 @@ import pytest
 
 import smgrid
 from helpers import BOX, smap
-from smgrid.readers._paths import expand
+from smgrid.readers.files import expand
 
 
 def test_folders_globs_and_repeats(tmp_path):

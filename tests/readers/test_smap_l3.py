@@ -7,7 +7,7 @@ import xarray as xr
 
 import smgrid
 from helpers import BOX, PATCH, imerg, smap
-from smgrid.grids._grid import EASE
+from smgrid.grids.grid import EASE
 
 AM = "Soil_Moisture_Retrieval_Data_AM"
 

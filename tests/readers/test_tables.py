@@ -10,9 +10,9 @@ import pandas as pd
 import pytest
 
 import smgrid
-from smgrid.cli._inputs import open_input
-from smgrid.readers import _archives
-from smgrid.readers.formats import _cells
+from smgrid.cli.inputs import open_input
+from smgrid.readers import files as files_module
+from smgrid.readers.formats import table_text
 
 CLEAN = (
     "site,time,lat,lon,soil_moisture,precipitation\n"
@@ -191,12 +191,12 @@ def test_the_units_in_a_rain_column_s_name(name, mm, tmp_path):
 
 def test_limits(tmp_path, monkeypatch):
     with open(tmp_path / "huge.csv", "wb") as file:
-        file.truncate(_archives.LARGEST_FILE + 1)
+        file.truncate(files_module.LARGEST_FILE + 1)
     with pytest.raises(smgrid.SmgridError, match="limit of 500 MB"):
         smgrid.read(tmp_path / "huge.csv")
     with pytest.raises(smgrid.SmgridError, match="limit of 10,000,000 rows"):
-        smgrid.read(saved(tmp_path, CLEAN + "\n" * _cells.MOST_ROWS))
-    monkeypatch.setattr(_cells, "LARGEST_WORKBOOK", 100_000)
+        smgrid.read(saved(tmp_path, CLEAN + "\n" * table_text.MOST_ROWS))
+    monkeypatch.setattr(table_text, "LARGEST_WORKBOOK", 100_000)
     with zipfile.ZipFile(path := saved(tmp_path, FORMS["xlsx"]), "a", zipfile.ZIP_DEFLATED) as book:
         book.writestr("xl/padding.xml", " " * 100_000)
     with pytest.raises(smgrid.SmgridError, match="unpacks to over"):

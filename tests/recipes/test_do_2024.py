@@ -7,9 +7,9 @@ import xarray as xr
 import do_2024
 import smgrid
 from helpers import NINE, series_cube
-from smgrid.synthetic._granules import simulated_cube
-from smgrid.synthetic._stations import write_stations
-from smgrid.synthetic._world import World
+from smgrid.synthetic.granules import simulated_cube
+from smgrid.synthetic.stations import write_stations
+from smgrid.synthetic.world import World
 
 
 def test_rain_given_moisture_by_hand():

@@ -3,7 +3,7 @@ import pytest
 import xarray as xr
 
 import smgrid
-from smgrid.writers._validation import write_validation
+from smgrid.writers.results import write_validation
 
 NAMES = ["<script>document.title='run'</script>", "=1+1", "$x^$", "站\x01 & co", "plain"]
 
@@ -34,7 +34,7 @@ def study(simulated, tmp_path_factory):
 @pytest.fixture(scope="session")
 def full_page(study):
     """The report with everything in it, which takes seconds to draw."""
-    from smgrid.cli._report import report
+    from smgrid.cli.report import report
 
     report(str(study / "pqf.zarr"), study / "report.html", validation=study / "validation")
     return study / "report.html"

@@ -11,14 +11,13 @@ from matplotlib.image import imread
 
 import smgrid
 from helpers import flagged, series_cube
-from smgrid.core._words import number, percent, position, setting_rows
-from smgrid.plotting._boxes import box_picture
-from smgrid.plotting._loss import limbs_of, loss_function
-from smgrid.plotting._map import Scale, draw_map, map_picture
-from smgrid.plotting._series import draw_series
-from smgrid.plotting._style import BLANK
-from smgrid.reporting._subject import Subject
-from smgrid.writers._places import Places
+from smgrid.core.words import number, percent, position, setting_rows
+from smgrid.plotting.maps import Scale, draw_map, map_picture
+from smgrid.plotting.scores import box_picture
+from smgrid.plotting.series import draw_series, limbs_of, loss_function
+from smgrid.plotting.style import BLANK
+from smgrid.reporting.context import Subject
+from smgrid.writers.places import Places
 
 NAN = np.nan
 

@@ -10,12 +10,11 @@ import xarray as xr
 
 import smgrid
 from helpers import files_of, series_cube
-from smgrid.cli._report import report
-from smgrid.reporting._gapfill import page_of
-from smgrid.reporting._page import Note, Picture, render
-from smgrid.reporting._snapshot import maps_at
-from smgrid.reporting._stations import open_validation
-from smgrid.reporting._subject import Subject
+from smgrid.cli.report import report
+from smgrid.reporting.context import Subject, open_validation
+from smgrid.reporting.gapfill_page import page_of
+from smgrid.reporting.gapfill_sections import maps_at
+from smgrid.reporting.page import Note, Picture, render
 
 
 def parts(page, kind):

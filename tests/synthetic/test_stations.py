@@ -2,8 +2,8 @@ import numpy as np
 
 import smgrid
 from helpers import NINE
-from smgrid.synthetic._stations import write_stations
-from smgrid.synthetic._world import World
+from smgrid.synthetic.stations import write_stations
+from smgrid.synthetic.world import World
 
 
 def test_stations_follow_their_pixel_s_truth_but_not_exactly(simulated, tmp_path):

@@ -2,9 +2,8 @@ import numpy as np
 
 import smgrid
 from helpers import NINE, seconds
-from smgrid.synthetic._granules import simulated_cube
-from smgrid.synthetic._sensors import overpass_times
-from smgrid.synthetic._world import World
+from smgrid.synthetic.granules import simulated_cube
+from smgrid.synthetic.world import World, overpass_times
 
 IOWA = NINE.window(range(247, 290), range(889, 975))
 

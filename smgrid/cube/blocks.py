@@ -1,0 +1,103 @@
+"""Blocks of pixels, each with all of time, and the Dask tasks that compute them."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+from uuid import uuid4
+
+import dask
+import numpy as np
+import xarray as xr
+from dask.array import Array
+from dask.delayed import Delayed
+from dask.highlevelgraph import HighLevelGraph
+from dask.optimization import cull
+from distributed import Future
+
+from smgrid.parallel.tasks import run_tasks, task
+
+_CHUNK_VALUES = 8_000_000  # 32 MB of float32
+_MOST_PIXELS = 4096  # so that a short record still makes several tasks
+
+
+def block_shape(sizes: Mapping[Any, int], dims: tuple[str, ...]) -> dict[str, int]:
+    """The block for a cube of these sizes: on a grid, a square whose side is a power of two."""
+    pixels = max(1, min(_CHUNK_VALUES // sizes.get("time", 1), _MOST_PIXELS))
+    side = 2 ** int(math.log2(pixels) / max(len(dims), 1))
+    return {dim: min(side, sizes[dim]) for dim in dims}
+
+
+def by_pixel(first: xr.DataArray, *others: xr.DataArray) -> list[xr.DataArray]:
+    """The bare arrays for ``apply_ufunc``. If any is lazy, all share blocks with whole series.
+
+    Coordinates are dropped, so that nothing is aligned away: callers check that places match.
+    """
+    arrays = [xr.DataArray(array.variable) for array in (first, *others)]
+    lazy = [array for array in arrays if array.chunks is not None]
+    if not lazy:
+        return arrays
+    dims = tuple(str(dim) for dim in first.dims if dim != "time")
+    chunks = lazy[0].chunksizes
+    blocks: Mapping = block_shape(first.sizes, dims)
+    if len(chunks.get("time", ())) == 1 and all(dim in chunks for dim in dims):
+        blocks = {dim: chunks[dim] for dim in dims}
+    return [array.chunk({dim: blocks.get(dim, -1) for dim in array.dims}) for array in arrays]
+
+
+def block_tasks(
+    arrays: Sequence[Array], consumers: Mapping[tuple[int, ...], Callable[..., Any]]
+) -> list[Delayed]:
+    """Each consumer is called with its block of every array. Later axes must be one chunk."""
+    graph = dict(HighLevelGraph.merge(*(array.dask for array in arrays)))
+    name, parts = f"block-{uuid4().hex}", {}
+    for index, consumer in consumers.items():
+        chunks = [(array.name, *index, *[0] * (array.ndim - len(index))) for array in arrays]
+        graph[key := (name, *index)] = (consumer, *chunks)
+        parts[key] = cull(graph, [key])[0]
+    if _are_independent(list(parts.values())):
+        # As one task, a block never moves between workers, and the scheduler has little to do.
+        return [task(_compute_block, part, key) for key, part in parts.items()]
+    return [Delayed(key, part) for key, part in parts.items()]
+
+
+def _are_independent(parts: list[dict]) -> bool:
+    """Whether each part takes one chunk of each array, shares none, and awaits no future."""
+    seen: set = set()
+    for part in parts:
+        if len({key[0] if isinstance(key, tuple) else key for key in part}) < len(part):
+            return False
+        for key, value in part.items():
+            constant = isinstance(value, np.ndarray) and value.size == 1
+            if isinstance(value, Future) or (key in seen and not constant):
+                return False
+        seen.update(part)
+    return True
+
+
+def _compute_block(graph: dict, key: tuple) -> Any:
+    return dask.get(graph, key)
+
+
+def compute_maps(maps: xr.Dataset, dims: tuple[str, ...], label: str) -> xr.Dataset:
+    """``maps`` in memory. Every variable is lazy and has the pixel dimensions ``dims``."""
+    chunks = next(iter(maps.data_vars.values())).chunksizes
+    blocks = {dim: chunks[dim] if dim in dims else -1 for dim in maps.dims}
+    ordered = maps.transpose(*dims, ...)
+    lazy = [
+        array.variable.chunk({d: blocks[d] for d in array.dims}).data for array in ordered.values()
+    ]
+    indices = list(np.ndindex(lazy[0].numblocks[: len(dims)]))
+    results = run_tasks(label, block_tasks(lazy, dict.fromkeys(indices, _parts)))
+
+    edges = [np.cumsum([0, *chunks[dim]]) for dim in dims]
+    whole = [np.empty(array.shape, array.dtype) for array in lazy]
+    for index, parts in zip(indices, results, strict=True):
+        region = tuple(slice(*edge[i : i + 2]) for edge, i in zip(edges, index, strict=True))
+        for array, part in zip(whole, parts, strict=True):
+            array[region] = part
+    computed = ordered.copy(data=dict(zip(ordered.data_vars, whole, strict=True)))
+    return computed.assign({name: computed[name].transpose(*maps[name].dims) for name in maps})
+
+
+def _parts(*parts: np.ndarray) -> tuple[np.ndarray, ...]:
+    return parts

@@ -1,0 +1,235 @@
+"""Safe, resumable writing: build a store beside its target, then swap it in.
+
+A job works in ``<target>.partial/job-<digest of its inputs and settings>``, so that a task which
+outlives its own job cannot write into another's. That folder holds:
+
+    begun     the job is live
+    done/     a record for each finished unit of work
+    scratch/  whatever the job needs on the way
+    new/      the store
+    whole     the store is complete, and only the swap is left
+    old/      the store that it replaces, for the moment between two renames
+    cleared   on an object store, the target is empty but for what is copied from new/
+"""
+
+import json
+import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from typing import Any
+
+from fsspec import AbstractFileSystem
+
+from smgrid.core.errors import PassingError, SmgridError
+from smgrid.core.paths import Location, is_remote, locate, reaching, url_of
+from smgrid.cube.lock import locked
+from smgrid.cube.manifest import EDITION, LostChunksError, listing
+from smgrid.cube.schema import FORMAT_KEY, UNFINISHED_KEY
+
+_PARTIAL = ".partial"
+
+
+@dataclass(frozen=True)
+class Build:
+    """The work folder of one store. Tasks carry it, to record their units."""
+
+    filesystem: AbstractFileSystem
+    folder: str
+
+    def url(self, part: str) -> str:
+        return url_of(self.filesystem, f"{self.folder}/{part}")
+
+    def has(self, part: str) -> bool:
+        return self.filesystem.exists(f"{self.folder}/{part}")
+
+    def finished(self) -> set[str]:
+        """The units that are done."""
+        if not self.has("done"):
+            return set()
+        paths = self.filesystem.ls(f"{self.folder}/done", detail=False)
+        return {path.rpartition("/")[2] for path in paths}
+
+    def finish(self, unit: str, result: Any = None) -> None:
+        """Record a unit as done, once all of it is written."""
+        self.put(f"done/{unit}", json.dumps(result))
+
+    def result(self, unit: str) -> Any:
+        return json.loads(self.get(f"done/{unit}"))
+
+    def get(self, part: str) -> str:
+        return self.filesystem.cat_file(f"{self.folder}/{part}").decode()
+
+    def put(self, part: str, text: str) -> None:
+        """Write a small file whole or not at all."""
+        path = f"{self.folder}/{part}"
+        if is_remote(self.url(part)):
+            self.filesystem.pipe_file(path, text.encode())
+        else:
+            draft = f"{self.folder}/scratch/{part.replace('/', '-')}.{os.getpid()}"
+            self.filesystem.pipe_file(draft, text.encode())
+            self.filesystem.makedirs(os.path.dirname(path), exist_ok=True)
+            os.replace(draft, path)
+
+    def remove(self, *parts: str) -> None:
+        for part in parts:
+            if self.has(part):
+                self.filesystem.rm(f"{self.folder}/{part}", recursive=True)
+
+    def discard(self) -> None:
+        """Delete the folder, in an order that leaves any remainder telling the truth."""
+        with suppress(OSError):  # a cancelled task may still be writing; the next job clears up
+            self.remove("old", "done", "scratch", "new", "cleared")
+        self.remove("whole", "begun")
+        with suppress(OSError):
+            self.remove("")
+
+    def check_live(self) -> None:
+        """Tasks call this before they write, as they can outlive a job that has failed."""
+        if not self.has("begun"):
+            raise PassingError(f"{self.folder} was removed, or this worker cannot see it.")
+
+
+def is_begun(store: Location) -> bool:
+    """Whether some job has begun on ``store`` and not ended."""
+    return any(build.has("begun") for build in _builds(*_resolve(store)))
+
+
+def is_ours(store: Location) -> bool:
+    """Whether smgrid wrote ``store``, or has begun to."""
+    with reaching(store):
+        return _is_ours(*_resolve(store)) or is_begun(store)
+
+
+def check_target(store: Location, overwrite: bool) -> None:
+    """Raise if ``store`` may not be written. Costs little, so call it before any long work."""
+    filesystem, target = _resolve(store)
+    with reaching(store, "write"):
+        if any(build.has("whole") for build in _builds(filesystem, target)):
+            return  # its swap may be all that the caller has left to do
+        if not filesystem.exists(target):
+            return
+        if filesystem.isdir(target) and not filesystem.ls(target):
+            return
+        replaceable = _is_ours(filesystem, target)
+    if not replaceable:
+        raise SmgridError(
+            f"{store} exists and is not an smgrid cube, so it is never replaced. Choose another "
+            "output."
+        )
+    if not overwrite:
+        raise SmgridError(f"{store} exists. Use --overwrite (overwrite=True) to replace it.")
+
+
+def finish_swaps(store: Location) -> bool:
+    """Put in place any store that an interrupted run had built in full; False if there is none."""
+    filesystem, target = _resolve(store)
+    with reaching(store, "write"):
+        if any(build.has("whole") for build in _builds(filesystem, target)):
+            with locked(filesystem, target + _PARTIAL, store):
+                return bool(_swap_whole(filesystem, target))
+    return False
+
+
+def _swap_whole(filesystem: AbstractFileSystem, target: str) -> list[Build]:
+    whole = [build for build in _builds(filesystem, target) if build.has("whole")]
+    for build in whole:
+        _swap(build, target)
+    return whole
+
+
+@contextmanager
+def building(store: Location, job: str, overwrite: bool) -> Iterator[Build | None]:
+    """Start or resume ``job``; when the block ends well, its ``new`` store becomes ``store``.
+
+    Yields None if an earlier run built all of it.
+    """
+    filesystem, target = _resolve(store)
+    build = Build(filesystem, f"{target}{_PARTIAL}/job-{job[:16]}")
+    with reaching(store, "write"), locked(filesystem, target + _PARTIAL, store) as check_held:
+        if build in _swap_whole(filesystem, target):
+            yield None
+            return
+        check_target(store, overwrite)
+        for each in _builds(filesystem, target):
+            resumable = each.has("begun") and each.finished()
+            if resumable and each != build and not overwrite:
+                raise SmgridError(
+                    f"{store} is unfinished, and was begun with other inputs or settings. "
+                    "Repeat that command to resume, or use --overwrite to start afresh."
+                )
+            if not resumable or each != build:
+                each.discard()
+        build.put("begun", "")
+        try:
+            yield build
+        except BaseException as error:
+            with suppress(Exception):  # the storage may be what failed
+                check_held()
+                if isinstance(error, LostChunksError) or not build.finished():
+                    build.discard()
+            raise
+        check_held()  # hours may have passed
+        check_target(store, overwrite)
+        build.put("whole", "")
+        _swap(build, target)
+
+
+def _builds(filesystem: AbstractFileSystem, target: str) -> list[Build]:
+    if not filesystem.isdir(folder := target + _PARTIAL):
+        return []
+    names = (path.rpartition("/")[2] for path in filesystem.ls(folder, detail=False))
+    ours = [name for name in names if re.fullmatch(r"job-[0-9a-f]{16}", name)]
+    return [Build(filesystem, f"{folder}/{name}") for name in ours]
+
+
+def _resolve(store: Location) -> tuple[AbstractFileSystem, str]:
+    filesystem, target = locate(store)
+    return filesystem, target if is_remote(store) else os.path.realpath(target)
+
+
+def _is_ours(filesystem: AbstractFileSystem, target: str) -> bool:
+    try:
+        return FORMAT_KEY in json.loads(filesystem.cat_file(f"{target}/zarr.json"))["attributes"]
+    except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
+        return False
+    except (ValueError, KeyError, TypeError):
+        return False
+
+
+def _swap(build: Build, target: str) -> None:
+    """Put the whole store in place and clear up. Safe to repeat from any point."""
+    if build.has("new/zarr.json"):
+        occupied = build.filesystem.exists(target) and build.filesystem.ls(target)
+        if occupied and not _is_ours(build.filesystem, target):
+            raise SmgridError(f"{target} is in the way, and is not a cube. Move it away.")
+        if is_remote(build.url("new")):
+            _copy_in(build, target)
+        else:
+            if os.path.exists(target):
+                build.remove("old")
+                os.rename(target, f"{build.folder}/old")
+            os.rename(f"{build.folder}/new", target)
+    build.discard()
+
+
+def _copy_in(build: Build, target: str) -> None:
+    """Object stores cannot rename, so the target says that it is unfinished during the copy."""
+    filesystem, new, root = build.filesystem, f"{build.folder}/new", f"{target}/zarr.json"
+    marked = {FORMAT_KEY: 0, UNFINISHED_KEY: 1}
+    placeholder = {"zarr_format": 3, "node_type": "group", "attributes": marked}
+    filesystem.pipe_file(root, json.dumps(placeholder).encode())
+    if not build.has("cleared"):
+        # The edition goes first, which stops anything that is reading the old store.
+        with suppress(FileNotFoundError):
+            filesystem.rm_file(f"{target}/{EDITION}")
+        if stale := listing(filesystem, target).keys() - {"zarr.json"}:
+            filesystem.rm([f"{target}/{key}" for key in stale])
+        if listing(filesystem, target).keys() != {"zarr.json"}:  # s3fs hides failed deletions
+            raise PermissionError("its old files cannot be deleted")
+        build.put("cleared", "")
+    if keys := sorted(listing(filesystem, new).keys() - listing(filesystem, target).keys()):
+        filesystem.copy([f"{new}/{key}" for key in keys], [f"{target}/{key}" for key in keys])
+    filesystem.cp_file(f"{new}/zarr.json", root)
+    build.remove("new/zarr.json")

@@ -1,0 +1,119 @@
+"""``write``: a dataset to a store, one block of pixels at a time."""
+
+from collections.abc import Mapping
+from functools import partial
+
+import numpy as np
+import xarray as xr
+import zarr
+from dask.base import tokenize
+
+from smgrid.core.errors import PassingError, SmgridError
+from smgrid.core.paths import Location
+from smgrid.cube import manifest
+from smgrid.cube import store as store_module
+from smgrid.cube.blocks import block_shape, block_tasks
+from smgrid.cube.build import Build, building, check_target
+from smgrid.cube.schema import check_cube, pixel_dims
+from smgrid.parallel.tasks import run_tasks
+
+_LARGEST_CHUNK = 32_000_000  # values
+
+
+def write(dataset: xr.Dataset, store: Location, *, overwrite: bool = False) -> None:
+    """Compute a cube or product and write it as Zarr, chunked by pixel.
+
+    The store appears only when it is whole. After an interruption, the same call goes on from
+    the blocks that were finished. Runs on the current Dask client, if there is one.
+
+    Parameters
+    ----------
+    dataset
+        Lazy or in memory, with an evenly spaced ``time``.
+    store
+        A path or an fsspec URL.
+    overwrite
+        Replace an existing cube, once the new one is whole.
+    """
+    check_cube(dataset, or_timeless=True)
+    check_target(store, overwrite)
+    dims = pixel_dims(dataset)
+    blocks = _blocks(dataset, dims)
+    dataset = dataset.transpose(*dims, ..., "time", missing_dims="ignore")
+    variables = {
+        str(name): array.variable.chunk({dim: blocks.get(str(dim), -1) for dim in array.dims})
+        for name, array in dataset.data_vars.items()
+        if array.ndim
+        and (dims or "time" in array.dims)
+        and set(dims) <= set(array.dims)
+        and array.dtype.kind in "fiu"
+    }
+    # The rest is small or needs xarray's encoding, and is written with the metadata.
+    template = dataset.drop_vars(variables).compute().assign(variables)[list(dataset.data_vars)]
+    template = template.assign_coords(dataset.coords.to_dataset().compute().coords)
+
+    with building(store, tokenize(template, blocks), overwrite) as build:
+        if build is None:
+            return
+        if not build.finished():
+            store_module.create(template, build.url("new"), blocks)
+        try:
+            _write_blocks(variables, blocks, build)
+        except SmgridError as error:
+            if not isinstance(error, PassingError):
+                build.discard()  # the input is at fault, so resuming would fail again
+            raise
+        store_module.seal(build.url("new"), {})
+
+
+def _blocks(dataset: xr.Dataset, dims: tuple[str, ...]) -> dict[str, int]:
+    """The dataset's own blocks if they suit a store, which saves a rechunk."""
+    for array in dataset.data_vars.values():
+        chunks = array.chunksizes
+        whole = "time" not in dataset.dims or len(chunks.get("time", ())) == 1
+        if whole and all(dim in chunks for dim in dims):
+            own = {dim: max(chunks[dim]) for dim in dims}
+            if np.prod(list(own.values())) * dataset.sizes.get("time", 1) <= _LARGEST_CHUNK:
+                return own
+    return block_shape(dataset.sizes, dims)
+
+
+def _write_blocks(
+    variables: Mapping[str, xr.Variable], blocks: Mapping[str, int], build: Build
+) -> None:
+    if not variables:
+        return
+    stored = store_module.writable(build.url("new"))
+    arrays = [stored[name] for name in variables]
+    lazy = [variable.data for variable in variables.values()]
+    finished = build.finished()
+    files = manifest.listing(build.filesystem, f"{build.folder}/new") if finished else {}
+    writers = {
+        index: partial(_write_block, build, unit, index, arrays)
+        for index in np.ndindex(lazy[0].numblocks[: len(blocks)])
+        if (unit := "-".join(map(str, ("block", *index)))) not in finished
+        or not _is_stored(index, arrays, files)  # a crash or a purge can lose what was written
+    }
+    run_tasks("Computing and writing", block_tasks(lazy, writers))
+
+
+def _is_stored(index: tuple[int, ...], arrays: list[zarr.Array], files: Mapping[str, dict]) -> bool:
+    names = (manifest.chunk_name(array.path, _padded(index, array)) for array in arrays)
+    return all(name in files and files[name]["size"] for name in names)
+
+
+def _padded(index: tuple[int, ...], array: zarr.Array) -> tuple[int, ...]:
+    return index + (0,) * (array.ndim - len(index))
+
+
+def _write_block(
+    build: Build,
+    unit: str,
+    index: tuple[int, ...],
+    arrays: list[zarr.Array],
+    *parts: np.ndarray,
+) -> None:
+    build.check_live()
+    for array, values in zip(arrays, parts, strict=True):
+        array.blocks[_padded(index, array)] = values
+    build.finish(unit)

@@ -1,0 +1,142 @@
+"""Evenly spaced time slots. Times are seconds since 1970-01-01 00:00 UTC."""
+
+import math
+import re
+from dataclasses import dataclass
+from datetime import date, datetime, timedelta
+
+import numpy as np
+import pandas as pd
+
+from smgrid.core.errors import SmgridError
+from smgrid.core.units import DAY, HOUR
+
+Duration = str | float | timedelta | np.timedelta64
+Moment = str | date | np.datetime64
+
+
+@dataclass(frozen=True)
+class Slots:
+    """Slot number n is stamped ``offset + n * step``."""
+
+    step: int
+    offset: int
+
+    @classmethod
+    def parse(cls, step: Duration, offset: Duration) -> "Slots":
+        seconds = parse_duration("step", step)
+        if seconds < 60:
+            raise SmgridError(f"The step must be a minute or more, such as 12h, not {step!r}.")
+        return cls(seconds, parse_duration("offset", offset) % seconds)
+
+    def stamp(self, number: int) -> int:
+        return self.offset + number * self.step
+
+    def times(self, numbers: range) -> np.ndarray:
+        seconds = self.offset + np.arange(numbers.start, numbers.stop) * self.step
+        return seconds.astype("datetime64[s]").astype("datetime64[ns]")
+
+    def nearest(self, seconds: np.ndarray) -> np.ndarray:
+        """The slot of each instant; one exactly halfway takes the later."""
+        return np.floor((seconds - self.offset) / self.step + 0.5).astype(np.int64)
+
+    def are_nearest(self, numbers: range, seconds: np.ndarray) -> np.ndarray:
+        """Which instants are nearest to one of these slots."""
+        earliest, end = (self.stamp(n) - self.step / 2 for n in (numbers.start, numbers.stop))
+        return (seconds >= earliest) & (seconds < end)
+
+    def around(self, first: float, last: float) -> range:
+        """The slots nearest to any instant from ``first`` to ``last``."""
+        low, high = self.nearest(np.array([first, last])).tolist()
+        return range(low, high + 1)
+
+    def ending(self, start: float, end: float) -> range:
+        """The slots whose steps, each ending at its stamp, overlap the interval."""
+        first = math.floor((start - self.offset) / self.step) + 1
+        return range(first, math.ceil((end - self.offset) / self.step) + 1)
+
+    def stamped(self, start: float, end: float) -> range:
+        """The slots stamped from ``start`` until before ``end``."""
+        return range(*(math.ceil((each - self.offset) / self.step) for each in (start, end)))
+
+    def overlap(self, number: int, start: float, end: float) -> float:
+        """The seconds of the interval that lie in the step that ends at this slot."""
+        stamp = self.stamp(number)
+        return min(end, stamp) - max(start, stamp - self.step)
+
+    def between(self, start: Moment | None, end: Moment | None) -> range:
+        """The slots stamped from ``start`` to ``end``. A date, month or year is taken whole."""
+        first, last = -(2**40), 2**40
+        earliest = -math.inf if start is None else parse_period("start", start)[0]
+        latest = math.inf if end is None else parse_period("end", end)[1]
+        if earliest > latest:
+            raise SmgridError(f"The start, {start}, is after the end, {end}.")
+        if start is not None:
+            first = math.ceil((earliest - self.offset) / self.step)
+        if end is not None:
+            last = math.floor((latest - self.offset) / self.step)
+        return range(first, last + 1)
+
+
+def show(seconds: float) -> str:
+    return str(np.datetime64(round(seconds), "s"))[:16].replace("T", " ")
+
+
+def parse_duration(what: str, value: Duration) -> int:
+    """A bare number is hours."""
+    try:
+        if isinstance(value, timedelta | np.timedelta64):
+            return round(pd.Timedelta(value).total_seconds())
+        text = str(value).strip().lower()
+        text += "h" if re.fullmatch(r"[-+]?[\d.]+", text) else ""
+        text += ":00" if re.fullmatch(r"\d+:\d\d", text) else ""
+        return round(pd.Timedelta(re.sub(r"d$", "D", text)).total_seconds())
+    except (ValueError, OverflowError):
+        raise SmgridError(f"The {what} {value!r} is no duration like 12h, 30min or 1d.") from None
+
+
+def parse_period(what: str, value: Moment) -> tuple[float, float]:
+    """The first and last second of ``value``. Only ISO dates: 01/02/2020 is ambiguous."""
+    text = str(value).strip()
+    try:
+        if re.fullmatch(r"\d{4}(-\d\d){0,2}", text):
+            whole = pd.Period(text)
+            return whole.start_time.timestamp(), (whole + 1).start_time.timestamp() - 1
+        moment = pd.Timestamp(datetime.fromisoformat(text)).timestamp()  # naive is UTC in pandas
+        if re.fullmatch(r"\d{8}", text):
+            return moment, moment + DAY - 1
+        return moment, moment
+    except ValueError:
+        raise SmgridError(
+            f"The {what} {value!r} is not a date like 2015-04-01 or 2015-04-01T12:00."
+        ) from None
+
+
+MIN_COVERAGE = 0.9  # of a step's time
+
+
+def step_means(
+    values: np.ndarray, ends: np.ndarray, spans: np.ndarray, slots: Slots, numbers: range
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mean of each step, NaN where too little of it is covered; and the share covered.
+
+    A value holds for the ``spans`` seconds up to its end. No records overlap, and none is NaN.
+    """
+    # Cut each record at the slots' stamps, and add up the pieces.
+    starts = ends - spans
+    first = np.floor((starts - slots.offset) / slots.step).astype(np.int64) + 1
+    last = np.ceil((ends - slots.offset) / slots.step).astype(np.int64)
+    first, last = np.maximum(first, numbers.start), np.minimum(last, numbers[-1])
+    pieces = np.maximum(last - first + 1, 0)
+    record = np.repeat(np.arange(ends.size), pieces)
+    number = first[record] + np.arange(record.size) - (np.cumsum(pieces) - pieces)[record]
+    stamp = slots.offset + number * slots.step
+    lasted = np.minimum(ends[record], stamp) - np.maximum(starts[record], stamp - slots.step)
+
+    index, size = number - numbers.start, len(numbers)
+    covered = np.bincount(index, lasted, size)
+    coverage = (covered / slots.step).astype(np.float32)
+    enough = coverage >= np.float32(MIN_COVERAGE)
+    means = np.full(size, np.nan, np.float32)
+    means[enough] = np.bincount(index, values[record] * lasted, size)[enough] / covered[enough]
+    return means, coverage

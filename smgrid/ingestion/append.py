@@ -1,0 +1,152 @@
+"""The cube that an ingest appends to."""
+
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from smgrid.core.errors import SmgridError
+from smgrid.core.paths import Location
+from smgrid.cube.build import finish_swaps
+from smgrid.cube.open import open_cube
+from smgrid.cube.schema import recorded, source_of
+from smgrid.grids.box import Box
+from smgrid.grids.grid import LATTICES, Grid
+from smgrid.grids.slots import Slots
+from smgrid.ingestion.ledger import Ledger
+from smgrid.ingestion.plan import Content, Settings
+from smgrid.readers.catalogue import Catalogue
+from smgrid.readers.choices import MOISTURE, Choices
+from smgrid.readers.problems import flag
+from smgrid.readers.protocol import Image
+
+_AFRESH = "Ingest everything again, with --overwrite."
+
+
+@dataclass(frozen=True)
+class Earlier:
+    url: str
+    record: dict[str, Any]
+    ledger: Ledger
+    settings: Settings  # with the cube's own grid and slots
+    numbers: range
+    contents: dict[str, Content]
+    comment: str
+
+    @classmethod
+    def open(cls, store: Location) -> "Earlier":
+        finish_swaps(store)
+        cube = open_cube(store)
+        url, record = source_of(cube), recorded(cube, "ingest") or {}
+        if recorded(cube, "gapfill"):
+            raise SmgridError(
+                f"{store} is a gap-filled product. Append the granules to its cube, then run "
+                "`smgrid gapfill` with --append."
+            )
+        if "contents" not in record:
+            raise SmgridError(f"{store} was not ingested from granules, so none can be appended.")
+        try:
+            ledger = Ledger.load(url)
+        except (OSError, KeyError, ValueError):
+            raise SmgridError(
+                f"{store} is a copy without the record of its granules, so nothing can be "
+                f"appended. {_AFRESH}"
+            ) from None
+
+        slots = Slots(record["step_seconds"], record["offset_seconds"])
+        first = int(slots.nearest(cube["time"].values[0].astype("datetime64[s]").astype(np.int64)))
+        row, column = record["first_row"], record["first_column"]
+        name, (west, south, dx, dy) = record["grid"], record["lattice"]
+        lattice = LATTICES.get(name) or Grid(name, True, west, south, dx, dy, range(0), range(0))
+        grid = lattice.window(
+            range(row, row + cube.sizes["y"]), range(column, column + cube.sizes["x"])
+        )
+        settings = Settings(
+            box=Box(*record["box"]) if record["box"] else None,
+            lattice=lattice if record["regridded"] else None,
+            slots=slots,
+            period=range(record["earliest_slot"], slots.between(None, None).stop),
+            quality=record["quality"],
+            retrieval_inputs=record["retrieval_inputs"],
+            target=grid,
+            choices=Choices(**record["choices"]),
+        )
+        contents = {
+            variable: Content(**own | {"extras": tuple(own["extras"])})
+            for variable, own in record["contents"].items()
+        }
+        numbers = range(first, first + cube.sizes["time"])
+        return cls(url, record, ledger, settings, numbers, contents, cube.attrs.get("comment", ""))
+
+    def with_own(self, given: Choices) -> Choices:
+        """The user's choices, and the cube's own, which they must not contradict."""
+        own = self.settings.choices
+        for option, ours, theirs in (
+            ("variable", own.names, given.names),
+            ("units", own.units, given.units),
+        ):
+            for variable in theirs.keys() & self.contents.keys():
+                if ours.get(variable) != theirs[variable]:
+                    raise SmgridError(
+                        f"{self.url} was made with another --{option} for {variable}, and an "
+                        "append keeps a cube's settings. Leave it out."
+                    )
+        return Choices(
+            own.sources | given.sources, own.names | given.names, own.units | given.units
+        )
+
+    def check(self, given: Settings, options: dict[str, Any]) -> None:
+        """``options`` are those that the user set, by flag; each must be the cube's own."""
+        own, grid = self.settings, self.record["grid"]
+        same = {
+            "--bbox": given.box == own.box,
+            "--grid": given.lattice is None or given.lattice.name == grid,
+            "--quality": given.quality == own.quality,
+            "--step": given.slots.step == own.slots.step,
+            "--offset": given.slots.offset == own.slots.offset,
+            "--retrieval-inputs": own.retrieval_inputs,
+        }
+        for option, value in options.items():
+            if value is not None and not same[option]:
+                raise SmgridError(
+                    f"{self.url} was made with another {option}, and an append keeps a cube's "
+                    f"settings. Leave {option} out."
+                )
+
+    def mark(self, found: Catalogue) -> Catalogue:
+        """The catalogue, with each image knowing the slots that hold it already."""
+        images: list[Image] = []
+        better = 0
+        for variable in found.grids:
+            if own := found.of(variable):
+                self._check_product(own[0], found.product(variable))
+            marked, count = self.ledger.mark(variable, own)
+            images, better = images + marked, better + count
+        if better:
+            warnings.warn(
+                f"{better:,} map(s) are later versions of ones in the cube, and were passed over: "
+                f"an append never replaces a value. To use them: {_AFRESH.lower()}",
+                stacklevel=2,
+            )
+        return replace(found, images=images)
+
+    def _check_product(self, image: Image, product: str | None) -> None:
+        products = self.record["products"]
+        for variable in products.keys() & (
+            MOISTURE if image.variable in MOISTURE else [image.variable]
+        ):
+            if (variable, products[variable]) != (image.variable, product):
+                raise SmgridError(
+                    f"{self.url} has {variable} from {products[variable]}, so {product} cannot be "
+                    f"appended. To pass it over: {flag('source', variable, products[variable])}"
+                )
+            if self.contents[variable].timing != image.timing:
+                raise SmgridError(
+                    f"{image.path} and {self.url} differ in whether {variable} has times. {_AFRESH}"
+                )
+
+    def check_unchanged(self) -> None:
+        """Call this under the store's lock."""
+        if recorded(open_cube(self.url), "ingest") != self.record:
+            raise SmgridError(f"Another command has just changed {self.url}. Run this one again.")

@@ -1,0 +1,133 @@
+"""``ingest``: granules, stations or time series to a cube."""
+
+import math
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import xarray as xr
+
+from smgrid.core.errors import SmgridError
+from smgrid.core.paths import Location
+from smgrid.core.units import HOUR
+from smgrid.cube.build import check_target
+from smgrid.cube.open import open_cube
+from smgrid.cube.schema import recorded
+from smgrid.cube.write import write
+from smgrid.grids.box import parse_box
+from smgrid.grids.grid import parse_grid
+from smgrid.grids.slots import Duration, Moment, Slots
+from smgrid.ingestion.append import Earlier
+from smgrid.ingestion.granules import ingest_granules
+from smgrid.ingestion.plan import Settings
+from smgrid.ingestion.points import point_cube
+from smgrid.ingestion.warnings import doubts_of
+from smgrid.readers.choices import Choices
+from smgrid.readers.files import Paths, inputs_of
+from smgrid.readers.products import check_quality
+from smgrid.readers.sources import are_series
+
+
+def ingest(
+    paths: Paths,
+    store: Location,
+    *,
+    bbox: str | Sequence[float] | None = None,
+    start: Moment | None = None,
+    end: Moment | None = None,
+    grid: str | int | None = None,
+    quality: str | None = None,
+    step: Duration | None = None,
+    offset: Duration | None = None,
+    retrieval_inputs: bool = False,
+    source: Mapping[str, Location] | None = None,
+    variable: Mapping[str, str] | None = None,
+    units: Mapping[str, str] | None = None,
+    max_distance: float = 25.0,
+    skip_bad: bool = False,
+    overwrite: bool = False,
+    append: bool = False,
+) -> xr.Dataset:
+    """Put soil moisture and rain, or either alone, in one cube, and open it.
+
+    Gridded files, of a known product or any CF NetCDF or Zarr, make a grid. Stations and time
+    series make a cube on (location, time); given both, the series gives soil moisture and the
+    stations give rain and air temperature.
+
+    The store appears only when it is whole, and the same call resumes after an interruption.
+    Granules are read in parallel on the current Dask client: see ``smgrid.cluster.connect``.
+
+    Parameters
+    ----------
+    paths
+        Files, folders, globs or URLs. Formats are detected from content.
+    store
+        A path or an fsspec URL.
+    bbox
+        ``"conus"``, or west, south, east and north in degrees. By default, what the soil
+        moisture granules span; if they are global, what the rain spans.
+    start, end
+        The first and last slots to keep, as ISO dates or times in UTC. A date is taken whole.
+    grid
+        EASE-Grid 2.0 at ``"36km"``, ``"25km"``, ``"9km"``, ``"3km"`` or ``"1km"``. By default,
+        the soil moisture's own grid, or 9 km if that is in another projection or there is none.
+    quality
+        Which retrievals to keep: ``paper`` (the default), ``recommended`` or ``all``.
+    step, offset
+        Slots lie at ``offset`` after 00 UTC and every ``step`` from there: by default 00 and
+        12 UTC. A number is hours.
+    retrieval_inputs
+        Also keep brightness temperature and the other inputs of the retrieval.
+    source
+        Where two inputs give a variable, the path of the one to use: ``{"soil_moisture": path}``.
+    variable, units
+        A variable's name and units in the files, where the product is unknown or they are not the
+        usual ones: ``variable={"soil_moisture": "vwc"}, units={"soil_moisture": "vol%"}``.
+        In a grid, any other name, such as ``ndvi``, adds an ancillary map.
+    max_distance
+        How far, in km, a location may look for another input's rain and air temperature.
+    skip_bad
+        Go on past files that cannot be read, and list them in the cube's attributes.
+    overwrite
+        Replace an existing cube, once the new one is whole.
+    append
+        Add the granules that are new to an existing cube, with that cube's own settings.
+    """
+    if append and overwrite:
+        raise SmgridError("--append keeps the cube, and --overwrite replaces it. Give only one.")
+    earlier = Earlier.open(store) if append else None
+    usual = earlier.settings.slots if earlier else Slots(12 * HOUR, 0)
+    slots = Slots.parse(
+        usual.step / HOUR if step is None else step,
+        usual.offset / HOUR if offset is None else offset,
+    )
+    check_quality(level := "paper" if quality is None else quality)
+    period, lattice = slots.between(start, end), None if grid is None else parse_grid(grid)
+    settings = Settings(parse_box(bbox), lattice, slots, period, level, bool(retrieval_inputs))
+    choices = Choices.parse(source, variable, units)
+    if not isinstance(max_distance, int | float) or not 0 <= max_distance < math.inf:
+        raise SmgridError(f"--max-distance must be a number of km, not {max_distance!r}.")
+    if earlier:
+        given = {"--bbox": bbox, "--grid": grid, "--quality": quality, "--step": step}
+        given |= {"--offset": offset, "--retrieval-inputs": retrieval_inputs or None}
+        earlier.check(settings, given)
+        first = earlier.settings.period.start if start is None else period.start
+        settings = replace(earlier.settings, period=range(first, period.stop))
+    else:
+        check_target(store, overwrite)
+
+    files = inputs_of(paths)
+    if earlier or not are_series(files):
+        settings = replace(settings, choices=earlier.with_own(choices) if earlier else choices)
+        ingest_granules(
+            files, store, settings, skip_bad=skip_bad, overwrite=overwrite, earlier=earlier
+        )
+        return open_cube(store)
+    if lattice is not None or retrieval_inputs:
+        option = "--retrieval-inputs" if retrieval_inputs else "--grid"
+        raise SmgridError(f"{option} is for granules, not stations or series. Leave it out.")
+    cube, totals = point_cube(files, choices, settings, max_distance, skip_bad)
+    write(cube, store, overwrite=overwrite)
+    for message in doubts_of(recorded(cube, "ingest"), totals, slots):
+        warnings.warn(message, stacklevel=2)
+    return open_cube(store)

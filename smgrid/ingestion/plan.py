@@ -1,0 +1,238 @@
+"""From a catalogue of granules to the grid, the slots and the tasks of an ingest."""
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+
+from smgrid.core.errors import SmgridError
+from smgrid.core.units import HOUR
+from smgrid.grids.box import Box
+from smgrid.grids.grid import EASE, Grid, cells_around, cells_in, cells_under
+from smgrid.grids.slots import Slots, show
+from smgrid.readers.catalogue import Catalogue
+from smgrid.readers.choices import MOISTURE, Choices
+from smgrid.readers.protocol import CARRIED, Image
+from smgrid.readers.registry import GRID_READERS
+
+_SLAB_BYTES = 300e6
+_MOST_SLOTS = 64
+_FEWEST_SLABS = 16
+_MARGIN = 0.25  # degrees; over half of the widest cell of a cube that is not on its own lattice
+_FIRST = (*MOISTURE, "precipitation", "air_temperature")
+_NO_TIME = range(1)  # the slots of a static map, in the ledger
+# The variables that are over a step and not at an instant, and what tells how well each is known.
+COVERAGES = {
+    "precipitation": "precipitation_coverage",
+    "air_temperature": "air_temperature_coverage",
+}
+
+
+@dataclass(frozen=True)
+class Settings:
+    box: Box | None
+    lattice: Grid | None
+    slots: Slots
+    period: range  # slot numbers
+    quality: str
+    retrieval_inputs: bool
+    target: Grid | None = None  # the cube's grid, in an append
+    choices: Choices = field(default_factory=lambda: Choices({}, {}, {}))
+
+    def crop(self, grid: Grid) -> Grid:
+        """What must be read of a file's grid, as far as is known before all are scanned."""
+        if self.box is None:
+            return grid
+        if self.lattice is None and (grid.in_degrees or grid.crs):
+            return cells_around(grid, self.box.grown(_MARGIN))
+        target = cells_in(self.lattice or grid.lattice, self.box)
+        return cells_under(grid, target) if target.size else grid.window(range(0), range(0))
+
+
+@dataclass(frozen=True)
+class Slab:
+    """One task: a run of slots of one product, over the whole grid."""
+
+    variable: str
+    numbers: range
+    window: Grid  # on the product's own lattice
+    images: list[Image]
+
+
+@dataclass(frozen=True)
+class Content:
+    """What one input gives the cube."""
+
+    timing: str
+    basis: str = ""  # the series that says what the values rest on, if there is one
+    extras: tuple[str, ...] = ()
+    units: str = ""  # of an ancillary map
+    porosity: bool = False  # whether that comes with it
+
+
+@dataclass(frozen=True)
+class Layout:
+    grid: Grid
+    numbers: range
+    slab_slots: int
+    contents: dict[str, Content]  # by variable
+
+    @property
+    def maps(self) -> list[str]:
+        """The variables with no time."""
+        static = [name for name, content in self.contents.items() if content.timing == "static"]
+        return [*static, "porosity"] if self.derives_porosity else static
+
+    @property
+    def derives_porosity(self) -> bool:
+        """A map of porosity that is given is used in place of the retrievals' own."""
+        return "porosity" not in self.contents and any(c.porosity for c in self.contents.values())
+
+
+def _content(image: Image, settings: Settings) -> Content:
+    if image.variable in COVERAGES:
+        return Content(image.timing, COVERAGES[image.variable])
+    if image.variable not in MOISTURE:
+        return Content(image.timing, units=image.units)
+    reader, retrieved = GRID_READERS[image.reader], image.timing == "retrieval"
+    extras = reader.extras if settings.retrieval_inputs and retrieved else ()
+    return Content(image.timing, "retrieval_count", extras, porosity=reader.porosity and retrieved)
+
+
+def reach(image: Image, slots: Slots) -> range:
+    """The slots that an image bears on."""
+    if image.timing in ("total", "mean"):
+        return slots.ending(image.start, image.end)
+    if image.timing == "state" and image.start < image.end:
+        return slots.stamped(image.start, image.end)
+    return _NO_TIME if image.timing == "static" else slots.around(image.start, image.end)
+
+
+def wanted(image: Image, settings: Settings) -> range:
+    """Those of its slots that lie in the period."""
+    numbers, period = reach(image, settings.slots), settings.period
+    if image.timing == "static":
+        return numbers
+    return range(max(numbers.start, period.start), min(numbers.stop, period.stop))
+
+
+def plan(
+    found: Catalogue, settings: Settings, earlier: range | None = None
+) -> tuple[Layout, list[Slab]]:
+    """Nothing here depends on the workers, so that a run can resume with more or fewer.
+
+    ``earlier`` is the slots of the cube that is appended to.
+    """
+    if not found.grids:
+        raise SmgridError("The granules hold no data.")
+    order = [*(v for v in _FIRST if v in found.grids), *sorted(found.grids.keys() - {*_FIRST})]
+    extents = {variable: found.extent(variable) for variable in order}
+    grid = settings.target or _target(extents, settings)
+    windows = {variable: cells_under(extent, grid) for variable, extent in extents.items()}
+    placed = {variable: _in_place(found, variable, grid, settings) for variable in extents}
+    contents = {variable: _content(images[0], settings) for variable, images in placed.items()}
+    touched = {
+        variable: _in_period(images, variable, settings)
+        for variable, images in placed.items()
+        if contents[variable].timing != "static"
+    }
+    spans = [slots for pairs in touched.values() for _, slots in pairs]
+    if earlier:
+        spans.append(earlier)
+    elif not spans:
+        raise SmgridError(
+            f"The inputs give only {' and '.join(order)}, with no time. Add soil moisture or rain, "
+            "or open them with smgrid.read."
+        )
+    else:
+        _check_overlap({variable: touched[variable] for variable in _FIRST if variable in touched})
+    numbers = range(min(span.start for span in spans), max(span.stop for span in spans))
+
+    extras = sum(len(content.extras) for content in contents.values())
+    # Only retrievals are gathered on their own lattice.
+    own = (windows[v].size for v in touched if contents[v].timing == "retrieval")
+    slot_bytes = max([grid.size, *own]) * (24 + 8 * extras)
+    length = max(1, min(int(_SLAB_BYTES / slot_bytes), _MOST_SLOTS, len(numbers) // _FEWEST_SLABS))
+
+    slabs = [Slab(v, numbers[:1], windows[v], placed[v]) for v in order if v not in touched]
+    for variable, pairs in touched.items():
+        members = defaultdict(list)
+        for image, slots in pairs:
+            first, last = ((n - numbers.start) // length for n in (slots[0], slots[-1]))
+            for index in range(first, last + 1):
+                members[index].append(image)
+        slabs += [
+            Slab(variable, numbers[index * length :][:length], windows[variable], images)
+            for index, images in sorted(members.items())
+        ]
+    return Layout(grid, numbers, length, contents), slabs
+
+
+def _target(extents: dict[str, Grid], settings: Settings) -> Grid:
+    """The box, or else what the soil moisture spans, unless only the rain is regional."""
+    variable, leading = next(iter(extents.items()))
+    foreign = leading.crs or (leading.in_degrees and variable not in MOISTURE)
+    lattice = settings.lattice or (EASE["9km"] if foreign else leading.lattice)
+    regional = (extent for extent in extents.values() if extent.cols != extent.lattice.cols)
+    grid = cells_in(lattice, settings.box or next(regional, leading).box)
+    if not grid.size:
+        what = f"The box {settings.box}" if settings.box else f"The data, at {leading.box},"
+        raise SmgridError(f"{what} lies outside EASE-Grid 2.0, which ends at 85° north and south.")
+    return grid
+
+
+def _in_place(found: Catalogue, variable: str, grid: Grid, settings: Settings) -> list[Image]:
+    target = grid.box
+    inside = {window for window in found.grids[variable] if _overlaps(window.box, target)}
+    if not inside:
+        where = f"The box {settings.box}" if settings.box else f"The cube, at {target},"
+        raise SmgridError(
+            f"{where} lies outside the {_words(variable)} data, which span "
+            f"{found.extent(variable).box} (west,south,east,north)."
+        )
+    # What a cube has carried over lies on a window of its own.
+    images = [i for i in found.of(variable) if i.grid in inside or i.reader == CARRIED]
+    if not images:
+        raise SmgridError(f"No swath of the {_words(variable)} granules crosses the box {target}.")
+    return images
+
+
+def _overlaps(first: Box, second: Box) -> bool:
+    width = min(first.east, second.east) - max(first.west, second.west)
+    return min(width, min(first.north, second.north) - max(first.south, second.south)) > 1e-6
+
+
+def _in_period(images: list[Image], variable: str, settings: Settings) -> list[tuple[Image, range]]:
+    """The images that reach a wanted slot, each with those slots."""
+    pairs = [(image, slots) for image in images if (slots := wanted(image, settings))]
+    if not pairs and not any(reach(image, settings.slots) for image in images):
+        first = min((image.start + image.end) / 2 for image in images)
+        raise SmgridError(
+            f"No {_words(variable)} is at the time of a slot: the first is at {show(first)} UTC. "
+            f"Add --offset {first % settings.slots.step / HOUR:g}h, or files for the slots' times."
+        )
+    if not pairs:
+        raise SmgridError(
+            f"No {_words(variable)} falls between the start and the end that were given: its "
+            f"granules run {_period_of(images)}."
+        )
+    return pairs
+
+
+def _check_overlap(touched: dict[str, list[tuple[Image, range]]]) -> None:
+    slots = [{n for _, numbers in pairs for n in numbers} for pairs in touched.values()]
+    if any(slots[0].isdisjoint(others) for others in slots[1:]):
+        periods = [
+            f"{_words(variable)} runs {_period_of([image for image, _ in pairs])}"
+            for variable, pairs in touched.items()
+        ]
+        raise SmgridError(
+            f"The products do not overlap in time: {' and '.join(periods)}, with no slot in "
+            "common. Give granules for the same dates."
+        )
+
+
+def _words(variable: str) -> str:
+    return "rain" if variable == "precipitation" else variable.replace("_", " ")
+
+
+def _period_of(images: list[Image]) -> str:
+    return f"from {show(min(i.start for i in images))} to {show(max(i.end for i in images))} UTC"

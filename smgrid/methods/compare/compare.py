@@ -1,0 +1,332 @@
+"""``compare``: score any number of products, with or without a reference."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import xarray as xr
+
+from smgrid.core.errors import SmgridError
+from smgrid.core.options import check_choice, check_number, shown
+from smgrid.core.units import DAY
+from smgrid.core.variables import coded
+from smgrid.cube.blocks import by_pixel
+from smgrid.cube.schema import provenance, source_of
+from smgrid.grids.slots import Duration, Moment, Slots
+from smgrid.methods.compare.align import REFERENCE, SATURATION, Steps, moisture_of, target_of
+from smgrid.methods.compare.causes import attribution, factor_maps, links, variation
+from smgrid.methods.compare.places import Target
+from smgrid.parallel.mapping import columns, map_kernel
+from smgrid.stats import transforms
+from smgrid.stats.collocation import three_cornered_hat, triple_collocation
+from smgrid.stats.metrics import BOUNDS, intervals, metrics
+
+SEASONS = {
+    "all": range(1, 13),
+    "DJF": (12, 1, 2),
+    "MAM": (3, 4, 5),
+    "JJA": (6, 7, 8),
+    "SON": (9, 10, 11),
+}
+# Lu's fourteen, and the value that is best; relative uncertainty is the fifteenth.
+IDEALS = {
+    **dict.fromkeys(("mad", "mbd", "rmse", "ubrmse", "u95", "ts"), 0),
+    **dict.fromkeys(("pearson", "spearman", "sbf", "nse", "lce", "wia"), 1),
+    **dict.fromkeys(("ksi", "cpi"), 0),
+}
+FEWEST_PAIRS = 10
+
+
+def against(products: xr.DataArray, reference: xr.DataArray) -> xr.Dataset:
+    """By season, with the intervals of the whole period. Too few pairs give NaN beside their n."""
+    months, parts = products["time"].dt.month.values, []
+    for own in SEASONS.values():
+        inside = np.isin(months, own)
+        steps = np.flatnonzero(inside) if inside.any() else [0]
+        theirs = reference.isel(time=steps) if inside.any() else reference.isel(time=steps) * np.nan
+        parts.append(metrics(products.isel(time=steps), theirs, indicators=["n", *IDEALS]))
+    seasons = xr.DataArray(list(SEASONS), dims="season", name="season")
+    scores = xr.concat(parts, seasons, coords="minimal", compat="override", join="exact")
+    enough = scores["n"] >= FEWEST_PAIRS
+    bounds = map_kernel(
+        intervals, [products, reference], {"table": (float, "bound")}, sizes={"bound": len(BOUNDS)}
+    )["table"].where(enough.isel(season=0, drop=True))
+    scores = scores.assign({name: scores[name].where(enough) for name in IDEALS})
+    return scores.assign(columns(bounds, BOUNDS))
+
+
+def among(products: xr.DataArray, levels: xr.DataArray) -> xr.Dataset:
+    """The hat and collocation. ``levels`` are the series before any anomaly was taken."""
+    hat, triple = three_cornered_hat(products), triple_collocation(products)
+    mean = levels.where(products.notnull().all("product")).astype(float).mean("time")
+    relative = 100 * hat["error_std"] / mean.where(mean > 0)
+    hat["relative_uncertainty"] = relative.assign_attrs(hat["relative_uncertainty"].attrs)
+    triple = triple.drop_vars("n").rename({name: f"tc_{name}" for name in triple if name != "n"})
+    return hat.rename(n="common_n", status="hat_status").assign(triple)
+
+
+def area_mean(series: xr.DataArray, where: xr.DataArray, areas: xr.DataArray) -> xr.DataArray:
+    """At each time, over the places in ``where``, so that two such means cover the same ground."""
+    weights = areas.where(where, 0)
+    total = weights.sum(areas.dims)
+    return ((series.fillna(0) * weights).sum(areas.dims) / total.where(total > 0)).drop_attrs()
+
+
+def best_of(error: xr.DataArray) -> xr.DataArray:
+    """The position of the product with the least error; -1 unless two or more have one."""
+    best = error.fillna(np.inf).argmin("product")
+    assert isinstance(best, xr.DataArray)
+    return best.where(error.count("product") >= 2, -1).astype(np.int16).drop_attrs()
+
+
+_RESCALING = coded(transforms.Rescaling, "whether the product was rescaled, or why not")
+_SERIES = {"series": (np.float32, "time")}
+
+
+def compare(
+    products: Mapping[str, xr.Dataset],
+    reference: xr.Dataset | None = None,
+    *,
+    onto: str | None = None,
+    step: Duration = "24h",
+    start: Moment | None = None,
+    end: Moment | None = None,
+    porosity: float | xr.DataArray | None = None,
+    rescale: str | None = None,
+    anomaly: str | None = None,
+    factors: xr.Dataset | None = None,
+    flux: xr.DataArray | None = None,
+    max_distance: float = 25.0,
+) -> xr.Dataset:
+    """Score products against a reference and against each other, after Lu et al. (2023).
+
+    Lazy inputs are read in blocks. See docs/compare.md.
+
+    Parameters
+    ----------
+    products
+        By name: grids or points on any times, as ``read`` or ``open_cube`` gives them, with
+        ``lat``, ``lon``, and ``soil_moisture`` (m3 m-3) or ``degree_of_saturation`` (%).
+    reference
+        A model run, a product or stations. Without one, three or more products are needed.
+    onto
+        The product, or ``"reference"``, whose places are used. By default any points, or else the
+        coarsest grid.
+    step
+        Values are averaged over steps of this length, from 00 UTC. A bare number is hours.
+    start, end
+        The period, as ISO dates. By default the reference's, or else what all products span.
+    porosity
+        In m3 m-3: a number, or a map with ``lat`` and ``lon``, to convert percent of saturation.
+    rescale
+        ``mean-variance`` or ``cdf``: to the reference, or else to the first product in m3 m-3.
+    anomaly
+        ``moving`` or ``climatology``: score departures from that mean of 35 days.
+    factors
+        Up to 11 fine maps of soil, terrain and vegetation, to explain the uncertainty by.
+    flux
+        Infiltration minus evapotranspiration in any units, with ``lat``, ``lon`` and ``time``.
+    max_distance
+        How far, in km, the nearest of a product's points may be.
+
+    Returns
+    -------
+    xarray.Dataset
+        In memory, by product and place. With a reference, the indicators ``n`` to ``cpi`` of
+        ``metrics``, by season. With three or more products, the hat's ``error_std`` (m3 m-3) and
+        ``relative_uncertainty`` (%), and collocation's ``tc_error_std`` and ``tc_snr``. The same
+        for the area mean, with ``area_`` in front; each product's ``rank``; each place's
+        ``best``; and what ``factors`` and ``flux`` add.
+
+    Raises
+    ------
+    SmgridError
+        For an unsuitable input or option, or a product with no value at these places and times.
+    """
+    _check(products, reference, rescale, anomaly)
+    check_number("max_distance", max_distance, least=0)
+    given = dict(products) | ({} if reference is None else {REFERENCE: reference})
+    series = {name: moisture_of(name, dataset) for name, dataset in given.items()}
+    slots, target = Slots.parse(step, 0), target_of(series, onto, max_distance)
+    steps = Steps.of(series, slots, slots.between(start, end))
+    maps = None if factors is None else factor_maps(factors, target)
+    aligned = {name: _on(target, steps, each, name) for name, each in series.items()}
+    volumetric = _in_one_unit(aligned, series, porosity, target, rescale)
+
+    time = {"time": slots.times(steps.numbers)}
+    stacked = xr.concat(by_pixel(*aligned.values()), "product").assign_coords(time)
+    stacked = stacked.transpose("product", *target.dims, "time")
+    stacked = stacked.chunk(product=-1) if stacked.chunks else stacked
+    result = xr.Dataset()
+    if rescale:
+        standard = stacked.isel(
+            product=list(given).index(volumetric[0 if reference is None else -1])
+        )
+        outputs = _SERIES | {"status": (np.uint8,)}
+        scaled = map_kernel(transforms.rescale, [stacked, standard], outputs, kind=rescale)
+        stacked = scaled["series"]
+        result["rescale_status"] = scaled["status"][: len(products)].assign_attrs(_RESCALING)
+    levels = stacked
+    stacked = _anomalies(stacked, anomaly, slots.step / DAY).assign_attrs(units="m3 m-3")
+
+    water = None if flux is None else _flux_on(target, steps, flux).assign_coords(time)
+    truth = None if reference is None else stacked.isel(product=-1)
+    own = slice(len(products))
+    result = result.assign(_scores(stacked[own], levels[own], truth, water, target))
+    fine = series.get(REFERENCE)
+    if fine is not None and target.is_coarser_than(fine):
+        mean = steps.means(target.around(fine, REFERENCE), REFERENCE).mean("time")
+        result["reference_variation"] = variation(mean, target, REFERENCE)
+    result = result.compute()
+    for name, count in zip(products, result["count"].sum(target.dims).values, strict=True):
+        if not count:
+            lack = "too few pairs to be rescaled" if rescale else "no value"
+            raise SmgridError(
+                f"{name} has {lack} at the places of {target.owner} in this period. Leave it out, "
+                "or try --onto or a larger --max-distance."
+            )
+    result = _conclusions(result, maps, target)
+
+    record = {
+        "products": {name: source_of(dataset) for name, dataset in products.items()},
+        "reference": None if reference is None else source_of(reference),
+        "step_days": slots.step / DAY,
+        "rescale": rescale,
+        "anomaly": anomaly,
+        "porosity": "a map" if isinstance(porosity, xr.DataArray) else porosity and float(porosity),
+    }
+    comments = [str(each.attrs.get("comment", "")) for each in given.values()]
+    result.attrs = provenance(compare=record)
+    if simulated := [text for text in comments if text.lower().startswith("simulated")]:
+        result.attrs["comment"] = simulated[0]
+    return result.assign_coords(target.coords | {"product": list(products)})
+
+
+def _check(
+    products: Mapping, reference: xr.Dataset | None, rescale: str | None, anomaly: str | None
+) -> None:
+    if not isinstance(products, Mapping) or isinstance(products, xr.Dataset) or not products:
+        found = "empty" if isinstance(products, dict) else shown(products)
+        raise SmgridError(f"products must be a dict by name, as {{'SMAP': smap}}, not {found}.")
+    for name in products:
+        if name == REFERENCE or not isinstance(name, str):
+            raise SmgridError(f"A product's name is any text but {REFERENCE!r}, so not {name!r}.")
+    if reference is None and len(products) < 3:
+        raise SmgridError(
+            f"With no reference, three or more products are needed; there is only "
+            f"{' and '.join(products)}. Add one, or name a reference."
+        )
+    if rescale is not None:
+        check_choice("rescaling", rescale, ("mean-variance", "cdf"))
+    if anomaly is not None:
+        check_choice("anomaly", anomaly, ("moving", "climatology"))
+
+
+def _on(target: Target, steps: Steps, series: xr.DataArray, name: str) -> xr.DataArray:
+    return target.take(steps.means(target.around(series, name), name), name)
+
+
+def _flux_on(target: Target, steps: Steps, flux: xr.DataArray) -> xr.DataArray:
+    if not isinstance(flux, xr.DataArray) or {"lat", "lon", "time"} - set(flux.coords):
+        found = f"with {list(flux.coords)}" if isinstance(flux, xr.DataArray) else shown(flux)
+        raise SmgridError(f"flux must be an xarray.DataArray with lat, lon and time, not {found}.")
+    return _on(target, steps, flux.sortby("time").drop_attrs(deep=False), "The flux")
+
+
+def _porosity_on(target: Target, porosity: float | xr.DataArray) -> float | xr.DataArray:
+    if not isinstance(porosity, xr.DataArray):
+        check_number("porosity", porosity, above=0, most=1)
+        return porosity
+    if porosity.ndim:
+        if not {"lat", "lon"} <= set(porosity.coords):
+            raise SmgridError(f"porosity needs lat and lon, but has {list(porosity.coords)}.")
+        porosity = target.take(porosity, "The porosity")
+    values = porosity.values
+    if (odd := values[(values <= 0) | (values > 1)]).size:
+        raise SmgridError(f"porosity holds {odd[0]:g}, but must be above 0 and at most 1.")
+    return porosity
+
+
+def _in_one_unit(
+    aligned: dict[str, xr.DataArray],
+    series: Mapping[str, xr.DataArray],
+    porosity: float | xr.DataArray | None,
+    target: Target,
+    rescale: str | None,
+) -> list[str]:
+    """Convert percent of saturation in ``aligned``; return the names that are now in m3 m-3."""
+    relative = [name for name, each in series.items() if each.name == SATURATION]
+    if porosity is not None:
+        pores = _porosity_on(target, porosity)
+        aligned |= {name: (aligned[name] * pores / 100).astype(np.float32) for name in relative}
+        relative = []
+    volumetric = [name for name in series if name not in relative]
+    if relative and not (rescale and volumetric and REFERENCE not in relative):
+        name = REFERENCE if REFERENCE in relative else relative[0]
+        remedy = "" if rescale else ", or --rescale cdf or mean-variance"
+        raise SmgridError(
+            f"{name} is in percent of saturation, not m3 m-3. Give --porosity{remedy}."
+        )
+    return volumetric
+
+
+def _anomalies(series: xr.DataArray, kind: str | None, step_days: float) -> xr.DataArray:
+    if kind == "moving":
+        found = map_kernel(transforms.from_moving_mean, [series], _SERIES, step_days=step_days)
+    elif kind == "climatology":
+        days = series["time"].dt.dayofyear.values
+        found = map_kernel(transforms.from_climatology, [series], _SERIES, days_of_year=days)
+    else:
+        return series
+    return found["series"]
+
+
+def _scores(
+    products: xr.DataArray,
+    levels: xr.DataArray,
+    reference: xr.DataArray | None,
+    flux: xr.DataArray | None,
+    target: Target,
+) -> dict:
+    """By pixel; and the same for the area means, whose names begin with ``area_``."""
+    areas, known = target.areas(), products.notnull()
+    pixels, area = xr.Dataset({"count": known.sum("time").drop_attrs()}), xr.Dataset()
+    series = area_mean(products, known, areas)
+    if reference is not None:
+        paired = known & reference.notnull()
+        series, truth = (area_mean(each, paired, areas) for each in (products, reference))
+        pixels, area = pixels.assign(against(products, reference)), against(series, truth)
+        area["reference"] = area_mean(reference, reference.notnull(), areas)
+    if products.sizes["product"] >= 3:
+        common = known.all("product")
+        pixels = pixels.assign(among(products, levels))
+        area = area.assign(among(*(area_mean(each, common, areas) for each in (products, levels))))
+    if flux is not None:
+        paired = known & flux.notnull()
+        ours, water = (area_mean(each, paired, areas) for each in (products, flux))
+        found = metrics(ours, water, indicators=["n", "pearson", "spearman"])
+        area = area.assign({f"flux_{name}": values for name, values in found.items()})
+    area["series"] = series
+    return dict(pixels) | {f"area_{name}": values for name, values in area.items()}
+
+
+def _conclusions(result: xr.Dataset, maps: xr.DataArray | None, target: Target) -> xr.Dataset:
+    """What follows from the scores: the best, the ranks, and what explains the uncertainty."""
+    error = result["ubrmse"].isel(season=0, drop=True) if "n" in result else result["error_std"]
+    scored = error.notnull().any(target.dims)
+    # Each median is over the same places, or a product would gain by missing the hard ones.
+    shared = error.isel(product=scored).notnull().all("product")
+    typical = error.where(shared if shared.any() else True).to_series().groupby("product").median()
+    result["best"] = best_of(error).assign_attrs(long_name=f"product with the least {error.name}")
+    result["median_error"] = ("product", typical.to_numpy(), {"long_name": f"median {error.name}"})
+    result["rank"] = ("product", typical.rank(method="min").to_numpy())
+    if maps is not None:
+        result["variation"] = variation(maps, target, "The factors").transpose("factor", ...)
+        result = result.assign_coords(factor=list(map(str, maps["factor"].values)))
+    if "error_std" in result and maps is not None:
+        result = result.assign(
+            attribution(maps, result["relative_uncertainty"], result["count"], target)
+        )
+    if "error_std" in result and "n" in result:
+        indicators = {name: result[f"area_{name}"].isel(season=0).values for name in IDEALS}
+        result = result.assign(links(result["area_relative_uncertainty"].values, indicators))
+    return result

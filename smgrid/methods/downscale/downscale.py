@@ -1,0 +1,230 @@
+"""``downscale``: a task for each region and day."""
+
+from collections import defaultdict
+from itertools import pairwise, product
+
+import dask
+import dask.array
+import numpy as np
+import xarray as xr
+from sklearn.base import BaseEstimator
+
+from smgrid.core.errors import SmgridError
+from smgrid.core.options import check_choice, check_number
+from smgrid.core.variables import VARIABLES, coded
+from smgrid.cube.schema import RAIN_IN_FILL, provenance, source_of
+from smgrid.grids.slots import Moment, Slots
+from smgrid.methods.downscale.models import (
+    FEWEST_ROWS,
+    Flag,
+    Importances,
+    Settings,
+    downscale_day,
+    regressor_named,
+)
+from smgrid.methods.downscale.regions import OBSERVED, RADAR, RAIN, Nest, Region
+from smgrid.methods.downscale.single_channel import LIMITS, check_inputs
+
+METHODS = ("two-layer", "one-layer", "one-layer-radar", "repeat", "active-passive")
+_BRIGHTNESS = "brightness_temperature"
+_FLAG = coded(Flag, "where each value comes from, and why; 0 where there is none")
+
+
+def downscale(
+    coarse: xr.Dataset,
+    fine: xr.Dataset,
+    method: str = "two-layer",
+    *,
+    regressor: str | BaseEstimator = "forest",
+    training: str = "both",
+    history_days: float = 30,
+    keep_mean: bool = False,
+    start: Moment | None = None,
+    end: Moment | None = None,
+    every_slot: bool = False,
+    region_cells: int = 192,
+    max_rows: int = 20_000,
+    seed: int = 0,
+    importances: bool = False,
+) -> xr.Dataset:
+    """Fill the gaps of a fine product from a coarse one, after Mao et al. (2019).
+
+    Lazy if either input is, and eager if not, with the same numbers. See docs/downscaling.md.
+
+    Parameters
+    ----------
+    coarse
+        ``soil_moisture`` (m3 m-3) on (y, x, time). ``two-layer`` also needs
+        ``brightness_temperature`` (K), and ``active-passive`` all that ``single_channel`` does.
+        ``precipitation`` (mm) is used if present.
+    fine
+        ``soil_moisture`` with gaps, on a grid that nests in the coarse one. ``two-layer`` needs
+        its ``brightness_temperature``, and the methods with radar ``backscatter_vv`` and
+        ``backscatter_vh`` (linear). Any other maps are ancillaries.
+    method
+        ``two-layer``; ``one-layer``, or ``one-layer-radar`` with radar history among its features;
+        ``repeat`` for the coarse value; or ``active-passive``, which needs that day's radar.
+    regressor
+        ``forest``, ``linear``, ``xgboost``, or any scikit-learn regressor.
+    training
+        ``spatial`` (the cells covered that day), ``temporal`` (the gap at its latest cover),
+        or ``both``.
+    history_days
+        How many days to look back for radar, and for the latest cover.
+    keep_mean
+        Shift the unobserved values so that each coarse cell keeps its mean.
+    start, end
+        The period to give, as ISO dates. Earlier days still serve as history.
+    every_slot
+        Use all the slots of a day, and not only the morning's.
+    region_cells
+        A model is trained for each day and each square of up to so many fine cells a side.
+    max_rows
+        The most rows that one model is trained on.
+    seed
+        Decides which rows those are, and seeds the regressor.
+    importances
+        Also give each feature's mean ``importance``, if the regressor has them. The result is
+        then in memory.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``soil_moisture`` (m3 m-3) on the fine grid, with observed values unchanged; and ``flag``,
+        which says where each value comes from.
+
+    Raises
+    ------
+    SmgridError
+        For a bad option, grids that do not nest or share no slot, or a variable that is missing.
+    """
+    check_choice("method", method, METHODS)
+    check_choice("training", training, ("spatial", "temporal", "both"))
+    check_number("history_days", history_days, least=1, most=3660)
+    check_number("region_cells", region_cells, whole=True, least=8)
+    check_number("max_rows", max_rows, whole=True, least=FEWEST_ROWS)
+    check_number("seed", seed, whole=True, least=0)
+    settings = Settings(
+        method, regressor_named(regressor), training, history_days, bool(keep_mean), max_rows
+    )
+    nest = Nest.of(coarse, fine, every_slot)
+    coarse_names, fine_names = _needed(nest, settings, source_of(coarse), source_of(fine))
+    days = _days(nest, coarse, start, end)
+    reach = 2 * history_days + 15  # a cover's own history, or an ancillary's latest value
+    kept = slice(max(days.start - int(reach / nest.step_days), 0), days.stop)
+    large, small = nest.coarse[coarse_names].isel(time=kept), nest.fine[fine_names].isel(time=kept)
+
+    rows, columns = (_spans(large.sizes[axis], region_cells // nest.factor) for axis in "yx")
+    seconds = nest.fine["time"].values.astype("datetime64[s]").astype(np.int64)
+    blocks = np.empty((2, len(rows), len(columns), len(days)), object)
+    shares = []
+    for (i, y), (j, x) in product(enumerate(rows), enumerate(columns)):
+        cells = [slice(each.start * nest.factor, each.stop * nest.factor) for each in (y, x)]
+        parts = large.isel(y=y, x=x), small.isel(y=cells[0], x=cells[1])
+        region = dask.delayed(Region.of, pure=True)(*parts, nest.ancillaries, nest.step_days)
+        shape = (*(each.stop - each.start for each in cells), 1)
+        for k, day in enumerate(days):
+            seeds = (seed, i, j, abs(int(seconds[day])))
+            task = dask.delayed(downscale_day, pure=True)(region, day - kept.start, settings, seeds)
+            for part, dtype in enumerate((np.float32, np.uint8)):
+                blocks[part, i, j, k] = dask.array.from_delayed(task[part], shape, dtype)
+            shares.append(task[2])
+
+    record = {
+        "coarse": source_of(coarse),
+        "fine": source_of(fine),
+        "method": method,
+        "regressor": regressor if isinstance(regressor, str) else repr(regressor),
+        "training": training,
+        "ancillaries": [*nest.ancillaries, *(n for n in coarse_names if n in RAIN)],
+        "history_days": float(history_days),
+        "keep_mean": bool(keep_mean),
+        "region_cells": int(region_cells),
+        "max_rows": int(max_rows),
+        "seed": int(seed),
+    }
+    result = _labelled(blocks, nest, days, coarse, record)
+    if importances:
+        result, shares = dask.compute(result, shares)
+        return result.assign(importance=_mean_importance(shares))
+    lazy = any(array.chunks for array in (*large.values(), *small.values()))
+    return result if lazy else result.compute()
+
+
+def _needed(nest: Nest, settings: Settings, coarse: str, fine: str) -> tuple[list[str], list[str]]:
+    """The variables that the method reads of the coarse cube, and of the fine."""
+    large, small = ["soil_moisture"], ["soil_moisture"]
+    if settings.method == "active-passive":
+        check_inputs(nest.coarse, "The active-passive method")
+        large, small = [*large, *LIMITS], [*small, *RADAR]
+    elif settings.method == "two-layer":
+        large, small = [*large, _BRIGHTNESS], list(OBSERVED)
+    elif settings.uses_history:
+        small += RADAR
+    for cube, names, source in ((nest.coarse, large, coarse), (nest.fine, small, fine)):
+        if missing := [name for name in names if name not in cube]:
+            raise SmgridError(
+                f"{source} has no {' or '.join(missing)}, which {settings.method} needs. Ingest it "
+                "with --retrieval-inputs, or choose the method one-layer."
+            )
+    rain = [name for name in RAIN if name in nest.coarse and name not in nest.ancillaries]
+    return large + rain, small + list(nest.ancillaries)
+
+
+def _days(nest: Nest, coarse: xr.Dataset, start: Moment | None, end: Moment | None) -> range:
+    times, period = nest.fine["time"].values, Slots(1, 0).between(start, end)
+    seconds = times.astype("datetime64[s]").astype(np.int64)
+    inside = (
+        (seconds >= period.start) & (seconds < period.stop) & (times >= coarse["time"].values[0])
+    )
+    if not (found := np.flatnonzero(inside)).size:
+        first, last = np.datetime_as_string(coarse["time"].values[[0, -1]], "D")
+        raise SmgridError(
+            f"{source_of(coarse)} runs from {first} to {last}, so it has no day from "
+            f"{start or 'its start'} to {end or 'its end'}."
+        )
+    return range(found[0], found[-1] + 1)
+
+
+def _spans(size: int, most: int) -> list[slice]:
+    """Alike in length, so that no region is a sliver."""
+    edges = np.linspace(0, size, -(-size // max(most, 1)) + 1).round().astype(int).tolist()
+    return [slice(*pair) for pair in pairwise(edges)]
+
+
+def _labelled(
+    blocks: np.ndarray, nest: Nest, days: range, coarse: xr.Dataset, record: dict
+) -> xr.Dataset:
+    like = nest.fine["soil_moisture"].isel(time=slice(days.start, days.stop))
+    located = {key: like.attrs[key] for key in ("grid_mapping",) if key in like.attrs}
+    marks = dict(located)
+    if earlier := coarse["soil_moisture"].attrs.get(RAIN_IN_FILL):
+        marks[RAIN_IN_FILL] = earlier
+    elif set(RAIN) & set(record["ancillaries"]) and "layer" in record["method"]:
+        marks[RAIN_IN_FILL] = f"{record['method']} downscaling"
+    moisture, flag = (dask.array.block(each.tolist()).rechunk({2: -1}) for each in blocks)
+    variables = {
+        "soil_moisture": (("y", "x", "time"), moisture, VARIABLES["soil_moisture"] | marks),
+        "flag": (("y", "x", "time"), flag, _FLAG | located),
+    }
+    coords = dict(like.coords) | {
+        name: nest.fine[name] for name in located.values() if name in nest.fine
+    }
+    comment = {
+        key: cube.attrs[key]
+        for cube in (coarse, nest.fine)
+        for key in cube.attrs.keys() & {"comment"}
+    }
+    return xr.Dataset(variables, coords, comment | provenance(downscale=record))
+
+
+def _mean_importance(shares: list[Importances]) -> xr.DataArray:
+    totals: dict[str, dict[str, float]] = defaultdict(lambda: defaultdict(float))
+    trained = sum(map(bool, shares))
+    for each in shares:
+        for (learns, name), share in each.items():
+            totals[learns][name] += share / trained
+    names = sorted({name for own in totals.values() for name in own})
+    table = [[own.get(name, np.nan) for name in names] for own in totals.values()]
+    coords = {"learns": np.array(list(totals), str), "feature": np.array(names, str)}
+    return xr.DataArray(np.reshape(table, (len(totals), len(names))), coords, list(coords))

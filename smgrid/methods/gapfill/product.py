@@ -1,0 +1,58 @@
+"""The flags, statuses and CF attributes of a gap-filled product."""
+
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+
+from smgrid.core.variables import VARIABLES, coded, described
+from smgrid_kernels import water_balance as bits
+
+
+class Status(IntEnum):
+    FITTED = 0
+    NO_DATA = 1
+    TOO_FEW_DRY_DOWNS = 2
+    CONSTANT = 3
+    NO_RAIN_DATA = 4
+    NO_PARAMETERS = 5
+    TOO_FEW_RETRIEVALS = 6
+    NOT_CONVERGED = 7
+
+
+FLAGS = {
+    "observed": bits.OBSERVED,
+    "dry_down": bits.DRY_DOWN,
+    "filled": bits.FILLED,
+    "saturated": bits.SATURATED,
+    "rain_missing": bits.RAIN_MISSING,
+    "long_gap": bits.LONG_GAP,
+    "frozen": bits.FROZEN,
+    "retrieval_replaced": bits.RETRIEVAL_REPLACED,
+}
+
+_DESCRIPTIONS = {
+    "loss": ("mm day-1", "water lost over the step that ends at the time stamp"),
+    "limbs": ("1", "number of pairs of successive retrievals in dry-downs"),
+    "delta_z": ("mm", "hydrologic depth"),
+    "alpha": ("day-1", "slope of the loss function above p2"),
+    "beta": ("1", "quantile of the loss line"),
+    "p1": ("m3 m-3", "lowest dry-down retrieval"),
+    "p2": ("m3 m-3", "highest dry-down retrieval"),
+    "phi": ("m3 m-3", "larger of the porosity and the highest retrieval"),
+    "loss_p1": ("m3 m-3 day-1", "loss function at p1"),
+    "loss_p2": ("m3 m-3 day-1", "loss function at p2"),
+    "loss_curve": ("m3 m-3 day-1", "loss function at evenly spaced knots from p1 to p2"),
+    "rmse": ("m3 m-3", "root-mean-square difference of the fitted run from all retrievals"),
+}
+
+ATTRIBUTES: dict[str, dict[str, Any]] = {
+    "soil_moisture": VARIABLES["soil_moisture"] | {"ancillary_variables": "flag"},
+    "flag": {
+        "long_name": "where each value comes from; 0 where there is none",
+        "flag_masks": np.array(list(FLAGS.values()), np.uint8),
+        "flag_meanings": " ".join(FLAGS),
+    },
+    "status": coded(Status, "whether the pixel is filled, or why not"),
+    **described(_DESCRIPTIONS),
+}

@@ -1,0 +1,249 @@
+"""Dask clusters: the cluster file, workers on this machine, and a running scheduler."""
+
+import asyncio
+import inspect
+import logging
+import os
+import signal
+import threading
+import tomllib
+from collections.abc import Collection, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from difflib import get_close_matches
+from multiprocessing import resource_tracker
+from pathlib import Path
+from typing import Any
+
+import dask
+from dask.system import CPU_COUNT
+from dask.utils import parse_timedelta
+from distributed import Client, LocalCluster, Nanny, Security, Worker
+from distributed.comm import connect
+from distributed.system import MEMORY_LIMIT
+
+from smgrid.core.errors import SmgridError
+from smgrid.parallel.watch import watched
+
+QUEUES = {
+    "slurm": "SLURMCluster",
+    "pbs": "PBSCluster",
+    "sge": "SGECluster",
+    "lsf": "LSFCluster",
+    "oar": "OARCluster",
+    "moab": "MoabCluster",
+    "htcondor": "HTCondorCluster",
+}
+_KINDS = ("local", "kubernetes", *QUEUES)
+_NOT_FROM_A_FILE = {"self", "loop", "asynchronous", "job_cls", "scheduler", "scheduler_cls"}
+
+
+@dataclass(frozen=True)
+class ClusterFile:
+    path: Path
+    kind: str
+    minimum: int
+    maximum: int
+    options: dict[str, Any]
+
+    @classmethod
+    def read(cls, path: str | os.PathLike[str]) -> "ClusterFile":
+        try:
+            content = tomllib.loads(Path(path).read_text("utf-8-sig"))
+        except OSError as error:
+            raise SmgridError(f"{path}: cannot read the cluster file: {error.strerror}.") from error
+        except ValueError as error:
+            raise SmgridError(f"{path} is not a TOML file: {error}.") from error
+        for key in content.keys() - {"kind", "size", "options"}:
+            raise SmgridError(
+                f"{path}: unknown key {key!r}.{_guess(key, ('kind', 'size', 'options'))} Only kind "
+                "and size stand above [options]."
+            )
+        kind, size, options = content.get("kind"), content.get("size"), content.get("options", {})
+        if kind not in _KINDS:
+            raise SmgridError(f"{path}: kind must be one of {', '.join(_KINDS)}.")
+        ends: list = size if isinstance(size, list) else [size, size]
+        whole = [type(end) for end in ends] == [int, int]
+        if not (whole and 0 <= ends[0] <= ends[1] and ends[1] > 0):
+            raise SmgridError(
+                f"{path}: size must be 1 or more, as in size = 4, or a range, as in size = [0, 8]."
+            )
+        if not isinstance(options, dict):
+            raise SmgridError(f"{path}: options must be a table, headed [options].")
+        if "n_workers" in options:
+            raise SmgridError(f"{path}: size sets the number of workers. Drop n_workers.")
+        return cls(Path(path), kind, ends[0], ends[1], options)
+
+    @property
+    def is_adaptive(self) -> bool:
+        return self.minimum < self.maximum
+
+    def error(self, text: str) -> SmgridError:
+        return SmgridError(f"{self.path}: {text}")
+
+    def check_options(self, takers: Iterable[type]) -> None:
+        """The libraries hand unknown arguments on, to fail later and far away."""
+        known = {
+            name
+            for taker in takers
+            for name, parameter in inspect.signature(taker).parameters.items()
+            if parameter.kind != parameter.VAR_KEYWORD
+        } - _NOT_FROM_A_FILE
+        for name in self.options.keys() - known:
+            raise self.error(f"a {self.kind} cluster has no option {name!r}.{_guess(name, known)}")
+
+    @contextmanager
+    def blamed(self) -> Iterator[None]:
+        """Whatever the library raises while it starts the cluster, as one line."""
+        try:
+            yield
+        except SmgridError as error:
+            if str(error).startswith(str(self.path)):
+                raise
+            raise self.error(str(error)) from error
+        except Exception as error:
+            cause = one_line(str(error)) or type(error).__name__
+            raise self.error(f"cannot start the {self.kind} cluster: {cause}.") from error
+
+
+def one_line(text: str) -> str:
+    return " ".join(text.split()).rstrip(".")[:400]
+
+
+def _guess(word: str, known: Collection[str]) -> str:
+    return "".join(f" Did you mean {near}?" for near in get_close_matches(word, known, 1))
+
+
+class Terminated(SystemExit):
+    """The code is the shell's for death by that signal."""
+
+
+@contextmanager
+def exiting_on_signals() -> Iterator[None]:
+    """Raise ``Terminated`` on SIGTERM or a lost terminal, unless they are handled already."""
+    numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    numbers = [number for number in numbers if signal.getsignal(number) == signal.SIG_DFL]
+    if threading.current_thread() is not threading.main_thread():
+        numbers = []
+
+    def stop(received: int, _: object) -> None:
+        for number in numbers:  # a second one must not cut short the cancelling of jobs
+            signal.signal(number, lambda *_: None)
+        raise Terminated(128 + received)
+
+    logging.getLogger("asyncio").addFilter(_is_news)
+    for number in numbers:
+        signal.signal(number, stop)
+    try:
+        yield
+    finally:
+        for number in numbers:
+            signal.signal(number, signal.SIG_DFL)
+
+
+def _is_news(record: logging.LogRecord) -> bool:
+    """An interrupted wait for Dask's results leaves an ``AllExit`` that is logged as a fault."""
+    return not (record.exc_info and type(record.exc_info[1]).__name__ == "AllExit")
+
+
+_LOOPBACK = "127.0.0.1"
+_WORKER_BYTES = 1.5e9
+# Dask has glibc return freed memory at once, so that every chunk's buffers are paged in anew,
+# which costs as much as reading and writing them. Ours keep up to 256 MB for the next chunk.
+REUSE_MEMORY = {"MALLOC_TRIM_THRESHOLD_": 2**28, "MALLOC_MMAP_THRESHOLD_": 2**25}
+# Dask's sampling of itself feeds a dashboard that is off, and takes CPU from the workers.
+_UNWATCHED = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "5s",
+    "distributed.worker.memory.monitor-interval": "500ms",
+}
+# The scheduler serves HTTP even with no dashboard, by default on every interface.
+NO_DASHBOARD = {"dashboard": False, "dashboard_address": f"{_LOOPBACK}:0"}
+_ADDRESSES = {"host", "ip", "interface", "listen_address", "scheduler_kwargs"}
+
+
+@contextmanager
+def processes(count: int | None, **options: Any) -> Iterator[Client]:
+    defaults = {
+        "n_workers": count or max(1, min(CPU_COUNT, int(MEMORY_LIMIT / _WORKER_BYTES))),
+        "threads_per_worker": 1,  # h5py holds one lock for each process
+        "host": _LOOPBACK,
+        "dashboard_address": NO_DASHBOARD["dashboard_address"],
+        "scheduler_kwargs": {"dashboard": False},
+        "silence_logs": logging.CRITICAL,  # a task's error reaches the caller anyway
+    }
+    memory = {f"distributed.nanny.pre-spawn-environ.{k}": v for k, v in REUSE_MEMORY.items()}
+    with dask.config.set(memory | _UNWATCHED), ExitStack() as stack:
+        with _deaf_to_ctrl_c():
+            cluster = stack.enter_context(LocalCluster(**defaults | options))
+        yield stack.enter_context(Client(cluster))
+
+
+@contextmanager
+def _deaf_to_ctrl_c() -> Iterator[None]:
+    """A terminal signals the workers too, and each would print a traceback. They inherit this."""
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    resource_tracker.ensure_running()  # which would else undo the mask
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+@contextmanager
+def from_file(file: ClusterFile) -> Iterator[Client]:
+    file.check_options([LocalCluster, Nanny, Worker])
+    for name in file.options:
+        if name in _ADDRESSES or name.endswith("dashboard_address"):
+            raise file.error(f"a local cluster listens on {_LOOPBACK} only. Drop {name}.")
+    # Dask would share the memory among the first workers alone.
+    options = {"memory_limit": MEMORY_LIMIT // file.maximum} | file.options
+    with ExitStack() as stack:
+        with file.blamed():
+            client = stack.enter_context(processes(max(file.minimum, 1), **options))
+        if file.is_adaptive:
+            client.cluster.adapt(minimum=file.minimum, maximum=file.maximum)
+        yield client
+
+
+_PATIENCE, _DASK_PATIENCE = "10s", "30s"
+
+
+@contextmanager
+def at_address(address: str) -> Iterator[Client]:
+    configured = dask.config.get("distributed.comm.timeouts.connect")
+    seconds = parse_timedelta(_PATIENCE if configured == _DASK_PATIENCE else configured)
+    # Asked apart, as a client keeps its time limit for later, when the scheduler may be busy.
+    # A thread, as a notebook's own has an event loop already.
+    pool = ThreadPoolExecutor(1)
+    try:
+        if pool.submit(asyncio.run, _identity(address, seconds)).result() != "Scheduler":
+            raise ValueError("not a scheduler")
+        client = Client(address)
+    except Exception as error:  # another kind of server can cause any
+        raise SmgridError(f"No Dask scheduler answers at {address}. {_remedy(address)}") from error
+    finally:
+        pool.shutdown(wait=False)
+    with client, watched(client, address, f"The scheduler at {address} has no workers"):
+        yield client
+
+
+async def _identity(address: str, seconds: float) -> str:
+    async with asyncio.timeout(seconds):
+        comm = await connect(address, seconds, **Security().get_connection_args("client"))
+        try:
+            await comm.write({"op": "identity", "reply": True})
+            return (await comm.read())["type"]
+        finally:
+            comm.abort()
+
+
+def _remedy(address: str) -> str:
+    if address.startswith("tls://"):
+        return "Check the address, and the certificates in Dask's distributed.comm.tls settings."
+    return "Check that it runs, the address, and whether it needs tls://."

@@ -1,0 +1,182 @@
+"""Figures through time: one pixel's series, its loss function, and a product's coverage."""
+
+from statistics import NormalDist
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from smgrid.core.words import MOISTURE_UNITS
+from smgrid.cube.schema import step_days
+from smgrid.methods.gapfill.product import FLAGS
+from smgrid.plotting.style import (
+    BLANK,
+    DOUBT,
+    FILL,
+    RAIN,
+    RETRIEVAL,
+    SOFT,
+    STATION,
+    date_axis,
+    label,
+    legend_above,
+)
+
+if TYPE_CHECKING:
+    from smgrid.reporting.source_cube import Survey
+from smgrid_kernels.dry_downs import collect_limbs, mark_dry_downs
+
+_Z_90 = NormalDist().inv_cdf(0.95)
+_RAIN_ROOM = 0.26  # of the height
+_MOST_VECTORS = 1500  # slots; a longer series is embedded as a bitmap
+
+
+def draw_series(axes: Axes, series: xr.Dataset) -> None:
+    """``series`` is one pixel of a product, with ``retrieval``, and maybe rain and ``station``."""
+    time = series["time"].values
+    dense = time.size > _MOST_VECTORS
+    smoothed = "soil_moisture_smoothed" in series
+    line = series["soil_moisture_smoothed" if smoothed else "soil_moisture"].values
+    weight = 0.7 if dense else 1.0 if time.size > 400 else 1.5
+    handles: list = []
+
+    def plot(values: np.ndarray, name: str, **look: Any) -> None:
+        if np.isfinite(values).any():
+            handles.extend(axes.plot(time, values, label=name, rasterized=dense, **look))
+
+    dots = {
+        "ls": "",
+        "marker": "o",
+        "ms": 1.8 if dense else 1.2 + 1.8 * weight,
+        "mew": 0,
+        "zorder": 5,
+    }
+    plot(series["retrieval"].values, "retrievals", color=RETRIEVAL, **dots)
+    if (series["flag"].values & FLAGS["filled"]).any():
+        plot(line, "smoothed" if smoothed else "gap-filled", color=FILL, lw=weight, zorder=4)
+    if "soil_moisture_uncertainty" in series and series["soil_moisture_uncertainty"].count():
+        half = _Z_90 * series["soil_moisture_uncertainty"].values
+        look: dict = {"color": FILL, "alpha": 0.17, "lw": 0, "zorder": 2, "rasterized": dense}
+        handles.append(axes.fill_between(time, line - half, line + half, label="90% band", **look))
+    if "station" in series:
+        name = f"station {label(series['station'].attrs['name'])}"
+        plot(series["station"].values, name, color=STATION, lw=0.85 * weight, zorder=3)
+
+    low, high = axes.get_ylim() if handles else (0.0, 0.5)
+    low = max(low, 0)
+    if "precipitation" in series and series["precipitation"].count():
+        high += (high - low) * _RAIN_ROOM / (1 - _RAIN_ROOM)
+        handles.append(_draw_rain(axes, time, series["precipitation"].values, dense))
+    if "precipitation" in series and (unknown := series["precipitation"].isnull().values).any():
+        # Or the lack of bars would pass for dry weather.
+        look = {"color": SOFT, "lw": 0.4, "rasterized": dense, "label": "rain unknown"}
+        handles.append(axes.fill_between(time, high - 0.02 * (high - low), high, unknown, **look))
+    if (long_gap := (series["flag"].values & FLAGS["long_gap"]) > 0).any():
+        look = {"color": DOUBT, "lw": 0, "zorder": 0, "rasterized": dense}
+        handles.append(axes.fill_between(time, low, high, long_gap, label="long gap", **look))
+    axes.set(xlim=(time[0], time[-1]), ylim=(low, high), ylabel=f"soil moisture ({MOISTURE_UNITS})")
+    date_axis(axes)
+    if handles:
+        legend_above(axes, handles)
+
+
+def _draw_rain(axes: Axes, time: np.ndarray, rain: np.ndarray, dense: bool) -> object:
+    """Hanging from the top, above the soil moisture."""
+    hanging, most, wet = axes.twinx(), max(float(np.nanmax(rain)), 1), rain > 0
+    thickness = np.clip(650 / time.size, 0.7, 4)
+    bars = hanging.vlines(time[wet], 0, rain[wet], RAIN, lw=thickness, rasterized=dense)
+    bars.set_label("rain")
+    hours = (time[1] - time[0]) / np.timedelta64(1, "h")
+    ticks = [
+        tick for tick in MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(0, most) if tick <= most
+    ]
+    hanging.set(ylim=(most / _RAIN_ROOM, 0), yticks=ticks)
+    hanging.set_ylabel(f"rain (mm in {hours:g} h)", loc="top")
+    hanging.spines[["top", "right"]].set_visible(True)
+    return bars
+
+
+Points = tuple[np.ndarray, np.ndarray]
+
+
+def limbs_of(series: xr.Dataset, settings: dict) -> Points:
+    """Each limb's first retrieval and its drop a day, found as the fit finds them."""
+    moisture, rain = (
+        np.array(series[name].values[None], np.float32) for name in ("retrieval", "precipitation")
+    )
+    step, marks = step_days(series), np.zeros(moisture.shape, np.uint8)
+    max_gap = int(min(settings["max_gap_days"] / step + 1e-9, 2**31))
+    mark_dry_downs(moisture, rain, max_gap, settings["max_rain"], settings["min_run"], marks)
+    start, loss = np.empty((2, moisture.size))
+    count, _, _ = collect_limbs(moisture[0], marks[0], step, start, loss)
+    return start[:count], loss[:count]
+
+
+def loss_function(pixel: xr.Dataset, floor: float) -> Points:
+    """The corners of the function, from the floor to phi."""
+    p1, p2, phi, alpha = (pixel[name].item() for name in ("p1", "p2", "phi", "alpha"))
+    ends = [pixel["loss_p1"].item(), pixel["loss_p2"].item()]
+    curve = pixel["loss_curve"].values if "loss_curve" in pixel else ends
+    moisture = [*np.linspace(p1, p2, len(curve)), phi]
+    loss = [*curve, curve[-1] + alpha * (phi - p2)]
+    if p1 > floor:
+        moisture, loss = [floor, *moisture], [0, *loss]
+    return np.array(moisture), np.array(loss)
+
+
+def draw_loss(axes: Axes, pixel: xr.Dataset, floor: float, limbs: Points | None) -> None:
+    moisture, loss = loss_function(pixel, floor)
+    handles: list = axes.plot(moisture, loss, color=FILL, lw=2, label="loss function", zorder=3)
+    highest = loss[:-1].max()
+    if limbs is not None and limbs[0].size:
+        look: dict = {"s": 16, "c": RETRIEVAL, "alpha": 0.55, "lw": 0}
+        handles.append(axes.scatter(*limbs, label=f"{limbs[0].size:,} dry-down limbs", **look))
+        highest = max(highest, limbs[1].max())
+    marks = {"p1": pixel["p1"].item(), "p2": pixel["p2"].item(), "phi": pixel["phi"].item()}
+    for name, value in marks.items():
+        axes.axvline(value, color=SOFT, lw=0.7, ls=":")
+        side = "left" if name == "phi" else "right"
+        axes.text(
+            value,
+            0.99,
+            f"\N{NO-BREAK SPACE}{name}\N{NO-BREAK SPACE}",
+            transform=axes.get_xaxis_transform(),
+            ha=side,
+            va="top",
+        )
+    # The last segment can be steep enough to flatten all else, so it may leave the frame.
+    axes.set(xlim=(0, 1.08 * marks["phi"]), ylim=(0, 1.25 * highest or None))
+    axes.set(xlabel=f"soil moisture ({MOISTURE_UNITS})", ylabel=f"loss ({MOISTURE_UNITS} a day)")
+    legend_above(axes, handles)
+
+
+_CYCLE = np.timedelta64(8, "D")  # SMAP's orbit, whose pattern would hide the seasons
+_FEWEST_STEPS, _MOST_STEPS = 12, 600
+
+
+def draw_timeline(axes: Axes, time: np.ndarray, survey: "Survey") -> None:
+    slots = max(int(_CYCLE / (time[1] - time[0])), 1)
+    slots = (
+        slots * -(-time.size // (slots * _MOST_STEPS)) if time.size > slots * _FEWEST_STEPS else 1
+    )
+    starts = np.arange(0, time.size, slots)
+    possible = np.diff(starts, append=time.size) * survey.seen
+    retrieval, value, long_gap = (
+        100 * np.add.reduceat(survey.by_slot[name], starts) / possible
+        for name in ("retrieval", "value", "long_gap")
+    )
+    layers = {
+        "retrieval": (retrieval, RETRIEVAL),
+        "filled": (value - retrieval - long_gap, FILL),
+        "filled, in a long gap": (long_gap, "#9fc3df"),
+        "no value": (100 - value, BLANK),
+    }
+    edges = np.append(time[starts], time[-1] + (time[1] - time[0]))
+    shares = [np.append(share, share[-1]) for share, _ in layers.values()]
+    colours = [colour for _, colour in layers.values()]
+    handles = axes.stackplot(edges, shares, labels=list(layers), colors=colours, step="post", lw=0)
+    axes.set(xlim=(edges[0], edges[-1]), ylim=(0, 100), ylabel="slots (%)")
+    date_axis(axes)
+    legend_above(axes, handles)

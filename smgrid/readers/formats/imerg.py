@@ -1,0 +1,155 @@
+"""GPM IMERG half-hourly precipitation: V06 and V07, native or subset."""
+
+import re
+from functools import lru_cache
+
+import h5py
+import numpy as np
+import pandas as pd
+
+from smgrid.grids.grid import TENTH_DEGREE, Grid
+from smgrid.readers.hdf5 import dataset, has, numbers, text, unpacked, window_of
+from smgrid.readers.problems import UnusableError
+from smgrid.readers.protocol import Image, Reader, Request
+
+NAME = "IMERG half-hourly"
+_HALF_HOUR = 1800
+_RAIN_PATHS = ("Grid/precipitation", "Grid/precipitationCal", "precipitationCal", "precipitation")
+_RATES = {"mm/hr", "mm/h", "mm hr-1", "mm h-1", "mm/hour"}
+_MOST_RAIN = 2000  # mm an hour; several times the world record
+_UNIT_SECONDS = {"seconds": 1, "minutes": 60, "hours": 3600, "days": 86400}
+_PRODUCT = re.compile(r"3B-(HHR|DAY|MO)(-E|-L)?[-.]\S*?3IMERG\S*?\.V(\d\d)([A-Z]?)")
+_RUNS = {"-E": (0, " Early"), "-L": (1, " Late"), None: (2, "")}
+
+
+def _rain_path(file: h5py.File) -> str | None:
+    return next((path for path in _RAIN_PATHS if has(file, path)), None)
+
+
+def _product(file: h5py.File, path: str) -> re.Match[str] | None:
+    """The original file's name, from ``path`` or else from the header that subsetters copy."""
+    if match := _PRODUCT.search(path.rpartition("/")[2]):
+        return match
+    for name in ("FileHeader", "InputPointer", "Original_Producer_Metadata_FileHeader"):
+        if match := _PRODUCT.search(text(file.id, name)):
+            return match
+    return None
+
+
+def _version(product: re.Match[str]) -> tuple[str, tuple[int, ...]]:
+    (run, run_name), number, letter = _RUNS[product[2]], int(product[3]), product[4]
+    return f"V{number:02}{letter}{run_name}", (run, number, ord(letter or " "))
+
+
+def version_of(words: str) -> tuple[str, tuple[int, ...]]:
+    """The version and rank of the granule that is named among ``words``."""
+    return _version(product) if (product := _PRODUCT.search(words)) else ("", ())
+
+
+def _detect(file: h5py.File) -> bool:
+    """Daily IMERG, and any other rain that has these names, is left to the reader of CF grids."""
+    rain_path = _rain_path(file)
+    if rain_path is None or "/" in rain_path:
+        return rain_path is not None
+    if product := _product(file, file.filename):
+        return product[1] != "DAY"
+    rain = dataset(file, rain_path)
+    return rain_path.endswith("Cal") and (text(rain, "units") or text(rain, "Units")) in _RATES
+
+
+def _scan(file: h5py.File, path: str, request: Request) -> tuple[Grid, list[Image]]:
+    rain_path = _rain_path(file) or ""
+    folder, rain = rain_path.rpartition("precip")[0], unpacked(file, rain_path)
+    product = _product(file, path)
+    if product and product[1] != "HHR":
+        raise UnusableError("monthly or regrouped IMERG; use half-hourly or daily files")
+    if (units := text(rain, "units") or text(rain, "Units")) not in _RATES:
+        raise UnusableError(f"{rain_path} is in {units!r}, where half-hourly IMERG has 'mm/hr'")
+    try:
+        lat, lon, time = (dataset(file, folder + name) for name in ("lat", "lon", "time"))
+    except KeyError:
+        raise UnusableError("the subset lacks lat, lon or time; request those too") from None
+
+    lats, lons, stamps = numbers(lat), numbers(lon), numbers(time).ravel()
+    grid, north_first = _locate(lats.tobytes(), lons.tobytes())
+    lon_first = _is_lon_first(rain, stamps.size, grid)
+    number = 6 if rain_path.endswith("Cal") else 7
+    version, rank = _version(product) if product else (f"V{number:02}", (2, number, ord(" ")))
+
+    unit, epoch = _time_units(text(time, "units") or text(time, "Units"))
+    starts = [round(epoch + unit * stamp) for stamp in stamps.tolist()]
+    if any(start % _HALF_HOUR for start in starts):
+        raise UnusableError("its times are not the starts of half hours")
+    if not request.crop(grid).size:
+        return grid, []
+    layout = (rain_path, lon_first, north_first)
+    return grid, [
+        Image(
+            path,
+            NAME,
+            (index, *layout),
+            grid,
+            start,
+            start + _HALF_HOUR,
+            version,
+            rank,
+            variable="precipitation",
+            timing="total",
+        )
+        for index, start in enumerate(starts)
+    ]
+
+
+@lru_cache(maxsize=8)
+def _locate(lats: bytes, lons: bytes) -> tuple[Grid, bool]:
+    """The window with these centres, and whether its rows run from the north."""
+    lat, lon = np.frombuffer(lats), np.frombuffer(lons)
+    north_first = bool(lat[0] > lat[-1])
+    found = TENTH_DEGREE.positions(lat[::-1] if north_first else lat, (lon + 180) % 360 - 180)
+    if found is None or any((np.diff(axis) != 1).any() for axis in found):
+        raise UnusableError("its cells are not one block of IMERG's 0.1° grid, from -180° to 180°")
+    rows, cols = (range(int(axis[0]), int(axis[-1]) + 1) for axis in found)
+    return TENTH_DEGREE.window(rows, cols), north_first
+
+
+def _is_lon_first(rain: h5py.h5d.DatasetID, times: int, grid: Grid) -> bool:
+    rows, cols = grid.shape
+    if rain.shape not in ((times, cols, rows), (times, rows, cols)):
+        raise UnusableError(f"its rain has shape {rain.shape}, unlike its time, lon and lat")
+    if rows != cols:
+        return rain.shape[1] == cols
+    # A tool that transposes the array leaves DimensionNames stale, so the scales come first.
+    scales = h5py.Dataset(rain).dims[1]
+    name = scales[0].name if len(scales) else text(rain, "DimensionNames").rpartition(",")[0]
+    return not name.endswith("lat")
+
+
+@lru_cache(maxsize=8)
+def _time_units(units: str) -> tuple[int, float]:
+    """Seconds in a unit, and the epoch. The dates are ordinary ones, though marked 'julian'."""
+    unit, _, epoch = units.strip().partition(" since ")
+    try:
+        return _UNIT_SECONDS[unit], pd.Timestamp(epoch).timestamp()
+    except (KeyError, ValueError):
+        raise UnusableError(f"its time is in unknown units, {units!r}") from None
+
+
+def _load(file: h5py.File, image: Image, window: Grid) -> np.ndarray:
+    index, rain_path, lon_first, north_first = image.layer
+    rows, cols = window.within(image.grid)
+    if north_first:
+        rows = slice(image.grid.shape[0] - rows.stop, image.grid.shape[0] - rows.start)
+    rain, moment = dataset(file, rain_path), slice(index, index + 1)
+    rate = window_of(rain, moment, *((cols, rows) if lon_first else (rows, cols)), dtype="f4")[0]
+    rate = rate.T if lon_first else rate
+    rate = rate[::-1] if north_first else rate
+    if not (rate.min() >= 0 and rate.max() <= _MOST_RAIN):
+        fill = np.float32(h5py.Dataset(rain).attrs.get("_FillValue", np.nan))
+        rate[(rate < 0) | (rate == fill)] = np.nan
+        if (rate > _MOST_RAIN).any():
+            raise UnusableError(f"{rain_path} holds {np.nanmax(rate):g}, which cannot be mm/hr")
+    rate *= np.float32(0.5)
+    return rate
+
+
+READER = Reader(NAME, _scan, _load, detect=_detect, variable="precipitation")

@@ -1,0 +1,299 @@
+"""International Soil Moisture Network downloads: zips, folders and single ``.stm`` files."""
+
+import codecs
+import csv
+import io
+import re
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
+from functools import partial
+from pathlib import Path, PurePosixPath
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from smgrid.core.units import conversion
+from smgrid.readers.choices import Choices
+from smgrid.readers.files import Member, Shelf
+from smgrid.readers.intervals import YEARS
+from smgrid.readers.problems import GranuleError, OnBad, UnusableError, blamed, check_possible, flag
+from smgrid.readers.protocol import Offer, Part, Place, Track, joined
+
+_DATE = r"\d{4}[/-]\d\d?[/-]\d\d?"
+_TIME = r"(\d\d?):([0-5]\d)(?::([0-5]\d))?"
+_DECIMAL = r"[-+]?\d+\.\d*"
+_NUMBER = r"[-+]?\d+\.?\d*"
+_FIRST_LINE = re.compile(
+    rf"(?P<times>(?:{_DATE} \S+ ){{2}})?\S+ (?P<network>\S+) (?P<station>.+?) (?P<lat>{_DECIMAL}) "
+    rf"(?P<lon>{_DECIMAL}) \S+ (?P<top>{_NUMBER}) (?P<bottom>{_NUMBER})(?: (?P<rest>.*))?"
+)
+_MISSING = ["NaN", "nan", "NAN", "NA", "None", "null"]
+HEAD_BYTES = 2048
+
+
+class Header(NamedTuple):
+    network: str
+    station: str
+    lat: float
+    lon: float
+    depth_from: float
+    depth_to: float
+    sensor: str
+    value_column: int  # 2 after a header line; further along in CEOP, which repeats the header
+
+
+def header(content: bytes) -> Header | None:
+    """From the start of a file; None if it is not ISMN's."""
+    line = _plain(content[:HEAD_BYTES]).partition(b"\n")[0]
+    if not (found := _FIRST_LINE.fullmatch(" ".join(_text(word) for word in line.split()))):
+        return None
+    lat, lon, top, bottom = (float(found[key]) for key in ("lat", "lon", "top", "bottom"))
+    sensor, column = (found["rest"] or "").strip("'"), 2
+    if found["times"]:
+        sensor, column = "", found.string[: found.end("bottom")].count(" ") + 1
+    return Header(found["network"], found["station"], lat, lon, top, bottom, sensor, column)
+
+
+def records(content: bytes, head: Header) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each line's time (the nominal one), its value, and whether it is flagged G."""
+    body, column = _plain(content), head.value_column
+    if b"\0" in body:
+        raise UnusableError("it holds bytes that are not text; download it again")
+    if column == 2:
+        body = body.partition(b"\n")[2].lstrip()
+    if not body:
+        return np.empty(0), np.empty(0), np.empty(0, bool)
+    # In CEOP, the station's name and the depths, which must not change.
+    fixed = [6, column - 2, column - 1] if column > 2 else []
+    try:
+        table = pd.read_csv(
+            io.BytesIO(body),
+            sep=r"\s+",
+            header=None,
+            usecols=[0, 1, *fixed, column, column + 1],
+            # Few dates, times and flags are distinct, so each is parsed once.
+            dtype=dict.fromkeys([0, 1, *fixed, column + 1], "category") | {column: float},
+            keep_default_na=False,
+            na_values={column: _MISSING},
+            quoting=csv.QUOTE_NONE,
+            encoding="latin-1",
+            low_memory=False,
+        )
+    except (ValueError, IndexError):
+        raise _bad_line(body, column) from None
+    seconds = _each(table[0], _days) + _each(table[1], _times_of_day)
+    good = _each(table[column + 1], _goodness)
+    if np.isnan(good).any() or not ((seconds > YEARS[0]) & (seconds < YEARS[1])).all():
+        raise _bad_line(body, column)
+    if any(table[index].nunique() > 1 for index in fixed):
+        raise UnusableError("its lines are of several stations or depths; give a file for each")
+    values = table[column].to_numpy()
+    return seconds, np.where(np.isfinite(values) & (values > -999), values, np.nan), good == 1
+
+
+def _plain(content: bytes) -> bytes:
+    """With no byte-order mark, no leading blanks, and line feeds for all line ends."""
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        content = content.decode("utf-16", "replace").encode()
+    return content.removeprefix(codecs.BOM_UTF8).replace(b"\r", b"\n").lstrip()
+
+
+def _text(raw: bytes) -> str:
+    try:
+        return raw.decode()
+    except UnicodeDecodeError:
+        return raw.decode("cp1252", "replace")
+
+
+def _each(column: pd.Series, parse: Callable[[list[str]], np.ndarray]) -> np.ndarray:
+    parsed = parse([str(word) for word in column.cat.categories])
+    return np.append(parsed, np.nan)[column.cat.codes.to_numpy()]
+
+
+def _days(words: list[str]) -> np.ndarray:
+    dates = [word.replace("-", "/") if re.fullmatch(_DATE, word) else "" for word in words]
+    parsed = pd.to_datetime(dates, format="%Y/%m/%d", errors="coerce").to_numpy("datetime64[s]")
+    return (parsed - np.datetime64(0, "s")) / np.timedelta64(1, "s")
+
+
+def _times_of_day(words: list[str]) -> np.ndarray:
+    found = [re.fullmatch(_TIME, word) for word in words]
+    seconds = np.array(
+        [np.dot([*map(int, f.groups(0))], (3600, 60, 1)) if f else -1 for f in found]
+    )
+    return np.where((seconds >= 0) & (seconds <= 86400), seconds, np.nan)
+
+
+def _goodness(flags: list[str]) -> np.ndarray:
+    """NaN for what is no flag: a number there means that the columns have slipped."""
+    return np.array([flag == "G" if flag[:1].isalpha() else np.nan for flag in flags], float)
+
+
+def _bad_line(body: bytes, column: int) -> UnusableError:
+    lines = [words for line in body.split(b"\n") if (words := line.split())]
+    date, time, value, flag = (
+        [words[index].decode("latin-1") if index < len(words) else "" for words in lines]
+        for index in (0, 1, column, column + 1)
+    )
+    seconds, texts = _days(date) + _times_of_day(time), pd.Series(value)
+    sound = (seconds > YEARS[0]) & (seconds < YEARS[1]) & ~np.isnan(_goodness(flag))
+    sound &= (pd.to_numeric(texts, errors="coerce").notna() | texts.isin(_MISSING)).to_numpy()
+    index = int(sound.argmin())
+    return UnusableError(
+        f"record {index + 1} lacks a YYYY/MM/DD date, a time, a number or a flag: "
+        f"{_text(b' '.join(lines[index]))[:140]!r}; mend that line, or download the file again"
+    )
+
+
+NAME = "ISMN"
+# By variable, its code in file names and its units.
+_CODES = {
+    "soil_moisture": ("sm", "m3 m-3"),
+    "precipitation": ("p", "mm"),
+    "air_temperature": ("ta", "degC"),
+}
+_FILE_NAME = re.compile(
+    r"_(?P<code>[a-z]+)_(?P<top>-?\d+\.\d+)_(?P<bottom>-?\d+\.\d+)_(?:(?P<sensor>.*)_\d{8}_\d{8})?"
+)
+_STATIC = "_static_variables.csv"
+_CLIMATE = re.compile(rb"climate classification;[^;]*;[^;]*;[^;]*;([A-E][A-Za-z]{0,2});")
+_SENSORS_A_PART = 32
+
+
+class _File(NamedTuple):
+    member: Member
+    head: Header
+    code: str
+    place: Place
+
+
+def detect(path: str, start: bytes) -> bool:
+    if start.startswith(b"PK"):
+        with Shelf() as shelf:
+            return any(map(_is_series, shelf.members(path)))
+    return header(start) is not None or path.lower().endswith(".stm")
+
+
+def offers(paths: list[str], choices: Choices, quality: str, on_bad: OnBad) -> list[Offer]:
+    files = list(_files(paths, choices, on_bad))
+    found = []
+    for variable, (code, units) in _CODES.items():
+        code, units = choices.names.get(variable, code), choices.units.get(variable, units)
+        if own := [file for file in files if file.code == code]:
+            places = defaultdict(list)
+            for file in own:
+                places[file.member.path].append(file.place)
+            parts = partial(_parts, own, variable, units, quality)
+            found.append(Offer(NAME, "station", variable, code, dict(places), parts))
+    return found
+
+
+def _is_series(member: Member) -> bool:
+    name = PurePosixPath(member.inner).name
+    return name.lower().endswith(".stm") and not name.startswith(".")
+
+
+def _files(paths: list[str], choices: Choices, on_bad: OnBad) -> Iterator[_File]:
+    with Shelf() as shelf:
+        for path in paths:
+            with blamed(path):
+                zipped = shelf.start(Member(path), 4) == b"PK\x03\x04"
+                members = shelf.members(path) if zipped else [Member(path)]
+            climates = _climates(shelf, members if zipped else _beside(path))
+            for member in filter(_is_series, members) if zipped else members:
+                try:
+                    with blamed(member):
+                        file = _identify(member, shelf.start(member, HEAD_BYTES), choices, climates)
+                except GranuleError as error:
+                    on_bad(error)
+                else:
+                    yield file
+
+
+def _beside(path: str) -> list[Member]:
+    return [Member(str(each)) for each in sorted(Path(path).parent.glob(f"*{_STATIC}"))]
+
+
+def _climates(shelf: Shelf, members: list[Member]) -> dict[str, str]:
+    """Köppen classes by the start of a station's file names. The first listed is Peel's of 2007."""
+    found = {}
+    for member in (each for each in members if str(each).endswith(_STATIC)):
+        with suppress(GranuleError), blamed(member):  # a label is not worth refusing the data
+            if listed := _CLIMATE.search(shelf.start(member, 2**16)):
+                found[_station_of(member, _STATIC)] = listed[1].decode()
+    return found
+
+
+def _station_of(member: Member, ending: str) -> str:
+    return str(member).rpartition(ending)[0]
+
+
+def _identify(member: Member, start: bytes, choices: Choices, climates: dict[str, str]) -> _File:
+    if (head := header(start)) is None:
+        raise UnusableError(
+            "it is empty, or its first line is not ISMN's (network, station, latitude, longitude, "
+            "height and depths); use the file as it was downloaded"
+        )
+    if not (abs(head.lat) <= 90 and abs(head.lon) <= 180):
+        raise UnusableError(f"latitude {head.lat:g}, longitude {head.lon:g} is not on Earth")
+    # Only the name tells the variable. It has the depths in full too, where CEOP rounds them.
+    code, sensor, depths = PurePosixPath(str(member)).stem, head.sensor, head[4:6]
+    if named := _FILE_NAME.search(code):
+        code, sensor = named["code"], named["sensor"] or sensor
+        depths = float(named["top"]), float(named["bottom"])
+    elif code not in choices.names.values():
+        raise UnusableError(
+            "only an ISMN file's name says what it measures, and this one has been renamed; "
+            "restore the name or, if it is soil moisture, add "
+            + flag("variable", "soil_moisture", code)
+        )
+    labels = {"network": head.network, "station": head.station, "sensor": sensor}
+    both = labels | {"depth_from": depths[0], "depth_to": depths[1]}
+    both["climate"] = climates.get(_station_of(member, named[0]), "") if named else ""
+    place = Place((head.network, head.station), tuple(both.items()), head.lat, head.lon)
+    return _File(member, head, code, place)
+
+
+def _parts(
+    files: list[_File], variable: str, units: str, quality: str, wanted: Mapping[str, list[Place]]
+) -> list[Part]:
+    keys = {(path, place) for path, places in wanted.items() for place in places}
+    sensors = defaultdict(list)
+    for file in files:
+        if (file.member.path, file.place) in keys:
+            sensors[file.place.labels].append(file)
+    groups = sorted(sensors.values(), key=lambda g: (g[0].place.site, g[0].place.labels[3:5], g))
+    return [
+        partial(_tracks, groups[first : first + _SENSORS_A_PART], variable, units, quality)
+        for first in range(0, len(groups), _SENSORS_A_PART)
+    ]
+
+
+def _tracks(
+    sensors: list[list[_File]], variable: str, units: str, quality: str, on_bad: OnBad
+) -> Iterator[Track]:
+    with Shelf() as shelf:
+        for files in sensors:
+            copies = []
+            for file in files:
+                try:
+                    with blamed(file.member):
+                        track = _track(file, shelf.read(file.member), variable, units, quality)
+                    copies.append((file.member, track))
+                except GranuleError as error:
+                    on_bad(error)
+            if copies:
+                yield joined(variable, copies)
+
+
+def _track(file: _File, content: bytes, variable: str, units: str, quality: str) -> Track:
+    change = conversion(variable, units)
+    if change is None or change.per_second or change.running:
+        raise UnusableError(f"ISMN's rain is the amount in each interval, not {units!r}")
+    seconds, stored, good = records(content, file.head)
+    with np.errstate(over="ignore"):
+        values = (stored * change.scale + change.shift).astype(np.float32)
+    check_possible(variable, "it", values[good], tolerated=0.5)
+    return Track(file.place, seconds, values, {} if quality == "all" else {"not flagged G": ~good})

@@ -1,0 +1,303 @@
+"""A table's columns: dates as seconds since 1970 UTC, and numbers in smgrid's units."""
+
+import re
+import unicodedata
+import warnings
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from smgrid.core.errors import SmgridError
+from smgrid.core.units import DAY, EXAMPLES, PERCENT, Conversion, conversion
+from smgrid.core.variables import VARIABLES
+from smgrid.readers.formats.table_text import Column, split_units
+from smgrid.readers.intervals import YEARS
+from smgrid.readers.problems import UnusableError, flag, impossible
+
+# Where the year, month and day stand.
+_ORDERS = {"day-first": (2, 1, 0), "month-first": (2, 0, 1), "year-first": (0, 1, 2)}
+# Seconds in one count, and the count at the start of 1970.
+_COUNTS = {"excel": (DAY, 25569), "excel-1904": (DAY, 24107), "unix": (1, 0)}
+_MONTH_NAMES = (
+    "january february march april may june july august september october november december"
+)
+_MONTHS = {
+    name[:length]: number
+    for number, name in enumerate(_MONTH_NAMES.split(), 1)
+    for length in (3, 4, 9)
+}
+_OFFSET = r"(?:z|utc|gmt)|(?:utc|gmt)? ?([-+])(\d\d?)(?::?([0-5]\d))?"
+_DATE = re.compile(
+    r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
+    r"(\d{1,4}|[a-z]{3,9})[-/. ]{1,2}(\d\d?|[a-z]{3,9})[-/., ]{1,2}(\d{4}|\d\d?)"
+    r"(?:(?:t|,? |_)(.+))?"
+)
+_COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)(?:[t _]?(\d\d.*))?")
+_CLOCK = re.compile(
+    r"(?P<hour>\d\d??)(?::?(?P<minute>[0-5]\d)(?::?(?P<second>[0-5]\d(?:[.,]\d+)?))?)?"
+    rf" ?(?P<half>[ap]m)? ?(?P<zone>{_OFFSET})?"
+)
+
+
+@dataclass(frozen=True)
+class Spelling:
+    """What ``--units time=`` says."""
+
+    form: str = ""  # a key of _ORDERS or _COUNTS
+    zone: tzinfo | None = None  # of the times that name none
+    starts: bool = False  # a row's rain falls after its time, not before
+
+    @classmethod
+    def parse(cls, text: str) -> "Spelling":
+        spelling = cls()
+        for word in text.replace(",", " ").split():
+            if word.lower() in (*_ORDERS, *_COUNTS):
+                spelling = replace(spelling, form=word.lower())
+            elif word.lower() in ("start", "end"):
+                spelling = replace(spelling, starts=word.lower() == "start")
+            elif zone := zone_named(word):
+                spelling = replace(spelling, zone=zone)
+            else:
+                raise SmgridError(
+                    f"The units of time can be {', '.join((*_ORDERS, *_COUNTS))}, start, end, or "
+                    f"a zone such as UTC-6 or America/Chicago; not {word!r}."
+                )
+        return spelling
+
+
+def zone_named(text: str) -> tzinfo | None:
+    with suppress(ValueError, KeyError, OSError):
+        if found := re.fullmatch(_OFFSET, text.lower()):
+            span = timedelta(hours=int(found[2] or 0), minutes=int(found[3] or 0))
+            return timezone(-span if found[1] == "-" else span)
+        if re.fullmatch(r"[A-Za-z]+(/[\w+-]+)+", text):
+            return ZoneInfo(text)
+    return None
+
+
+def seconds_of(column: Column, spelling: Spelling, path: str) -> np.ndarray:
+    """For each row."""
+    words = [" ".join(unicodedata.normalize("NFKC", w).lower().split()) for w in column.words]
+    if spelling.form in _COUNTS:
+        moments = [_counted(word, *_COUNTS[spelling.form]) for word in words]
+    else:
+        moments = _dates(column, words, spelling.form)
+    naive = [i for i, moment in enumerate(moments) if moment and moment.tzinfo is None]
+    if naive and not spelling.zone and any(m and m.utcoffset() for m in moments):
+        warnings.warn(
+            f"{path}: {column.cite(naive[0])}, with no zone though other times have one. Such "
+            "times are taken as UTC; if they are local, add the zone, as in --units time=UTC-6.",
+            stacklevel=2,
+        )
+    zone = spelling.zone or UTC
+    seconds = np.array(
+        [(m if m.tzinfo else m.replace(tzinfo=zone)).timestamp() if m else np.nan for m in moments]
+    )
+    for index in np.flatnonzero(~((seconds > YEARS[0]) & (seconds < YEARS[1])))[:1]:
+        remedy = "write it like 2024-01-31 18:00, or name another column with --variable time=NAME"
+        if re.fullmatch(r"\d{5}([.,]\d+)?", words[index]):
+            remedy = "if it is a spreadsheet's day number, add --units time=excel (or excel-1904)"
+        elif re.fullmatch(r"\d{9,10}(\.\d+)?", words[index]):
+            remedy = "if it is seconds since 1970, add --units time=unix"
+        raise UnusableError(f"{column.cite(index)}, which is not a date; {remedy}")
+    return np.rint(seconds)[column.codes]
+
+
+def _counted(word: str, unit: int, zero: int) -> datetime | None:
+    try:
+        seconds = (float(word.replace(",", ".")) - zero) * unit
+        # A day number is printed with few decimals, so it is good to a minute at best.
+        moment = datetime(1970, 1, 1) + timedelta(0, round(seconds / 60) * 60 if zero else seconds)
+    except (ValueError, OverflowError):
+        return None
+    return moment if zero else moment.replace(tzinfo=UTC)
+
+
+def _dates(column: Column, words: list[str], order: str) -> list[datetime | None]:
+    """An order of day and month is taken only if no other fits the whole column."""
+    plain = [_date(word, "") for word in words]
+    if not (open_ := [index for index, moment in enumerate(plain) if moment is None]):
+        return plain
+    readings = {
+        name: [_date(words[index], name) for index in open_]
+        for name in ([order] if order else _ORDERS)
+    }
+    failures = {name: moments.count(None) for name, moments in readings.items()}
+    first, *others = (name for name in readings if failures[name] == min(failures.values()))
+    for other in others if not failures[first] else ():
+        for index, ours, theirs in zip(open_, readings[first], readings[other], strict=True):
+            if ours != theirs:
+                raise UnusableError(
+                    f"{column.cite(index)}, which may be {ours:%d %B %Y} or {theirs:%d %B %Y}. "
+                    f"Add one of: --units time={first} | --units time={other}"
+                )
+    for index, moment in zip(open_, readings[first], strict=True):
+        plain[index] = moment
+    return plain
+
+
+def _date(word: str, order: str) -> datetime | None:
+    """None if it is no date, or needs an order and has none."""
+    if word[4:5] == "-" and word[10:11] in ("", " ", "t") and word[13:14] in ("", ":"):
+        with suppress(ValueError):
+            return datetime.fromisoformat(word.upper())
+    if not (found := _COMPACT.fullmatch(word) or _DATE.fullmatch(word)):
+        return None
+    parts = found.groups()[:3]
+    if parts[0].isalpha():
+        order = "month-first"
+    elif len(parts[0]) == 4:
+        order = "year-first"
+    elif parts[1].isalpha():
+        order = "day-first"
+    if not order:
+        return None
+    year, month, day = (parts[index] for index in _ORDERS[order])
+    try:
+        number = int(year) + (0 if len(year) != 2 else 2000 if int(year) < 69 else 1900)
+        date = datetime(number, _MONTHS.get(month) or int(month), int(day))
+        return _at(date, found[4] or "0") if number > 999 else None
+    except (ValueError, OverflowError):
+        return None
+
+
+def _at(date: datetime, clock: str) -> datetime | None:
+    if not (found := _CLOCK.fullmatch(clock)):
+        return None
+    hour = int(found["hour"])
+    if found["half"]:
+        hour = hour % 12 + 12 * (found["half"] == "pm") if hour <= 12 else 99
+    second = float((found["second"] or "0").replace(",", "."))
+    since = timedelta(hours=hour, minutes=int(found["minute"] or 0), seconds=second)
+    zone = zone_named(found["zone"] or "")
+    if since > timedelta(1) or (found["zone"] and not zone):
+        return None
+    return (date + since).replace(tzinfo=zone)
+
+
+_MISSING = {"", "nan", "na", "n/a", "n.a.", "null", "none", "nd", "m", "missing", "nodata", "."}
+_MISSING |= {"-", "--", "---", "\u2013", "\u2014", "#n/a", "#div/0!", "#value!", "#ref!", "#num!"}
+_NUMBER = re.compile(r"[-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[-+]?\d{1,3})?")
+_NINES = (999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999)
+_STRAYS = 0.01  # the share of impossible values beyond which the units must be wrong
+_ALIASES = {
+    **dict.fromkeys(("pct", "perc"), "%"),
+    **dict.fromkeys(("inch", "inches"), "in"),
+    **dict.fromkeys(("m3m3", "m3_m3", "m3_m_3", "cm3_cm3", "v/v", "vol/vol"), "m3/m3"),
+    **dict.fromkeys(("%vol", "vol.%", "vol-%", "vol.-%", "% vwc", "%vwc", "vol_pct"), "vol%"),
+}
+_LENGTHS = ("mm", "cm", "m", "in", "inch", "inches")
+_SUFFIXES = (*_ALIASES, *_LENGTHS, "percent", "c", "degc", "f", "degf", "k")
+_DEPTH = re.compile(r"[\d.]+(?: ?- ?[\d.]+)? ?(?:[cm]?m|in)")
+_HEIGHT = re.compile(r"[\d.]+ ?m")  # of a gauge; 0.1 mm is its units
+_RATE = re.compile(r"_(mm|cm|in(?=_?(?:per|h))|inch|inches)_?(?:per_)?(s|h|hr|hour|d|day)(?:_?1)?$")
+# 'in' may be the English word, and 'm' after a number may be minutes or a height.
+_UNCLEAR = re.compile(
+    r"_in_(?!(?:tot|total|sum|mm|cm|inches)$)|\d_m(?:_|$)|_(?:tenths|hundredths)|_0_0?1_?(?:mm|in)"
+)
+_LEAST_PRESSURE = 50  # kPa
+
+
+def numbers(column: Column, role: str) -> np.ndarray:
+    """For each row, with NaN where there is none."""
+    words = [_plain(word) for word in column.words]
+    points = any("." in word and word not in _MISSING for word in words)
+    values = np.full(len(words), np.nan)
+    for index, word in enumerate(words):
+        if points and re.fullmatch(r"[1-9]\d{0,2},\d{3}", word):
+            raise UnusableError(
+                f"{column.cite(index)}, whose comma may mark decimals or thousands, as other rows "
+                "have points; write them all alike"
+            )
+        if _NUMBER.fullmatch(word):
+            values[index] = float(word.replace(",", "."))
+        elif role == "precipitation" and word in ("t", "trace"):
+            values[index] = 0
+        elif word not in _MISSING:
+            raise UnusableError(f"{column.cite(index)}, which is not a number; mend or empty it")
+    lowest = -999 if role == "lon" else -99
+    values[(values <= lowest) | np.isin(values, _NINES) | (values > 1e19)] = np.nan
+    return values[column.codes]
+
+
+def measured(
+    column: Column, variable: str, stated: str | None, below: str
+) -> tuple[np.ndarray, Conversion, str]:
+    """The values as they stand, what converts them, and their units in words.
+
+    ``stated`` is what the user says, and ``below`` the cell under the column's name.
+    """
+    values = numbers(column, variable)
+    units = stated or _in_header(column, variable, below)
+    assumed = "" if units else ", assumed"
+    units = units or VARIABLES[variable]["units"]
+    change = conversion(variable, units)
+    if change is None:
+        remedy = f"add --units {variable}=UNITS, which can be {EXAMPLES[variable]}"
+        if variable == "soil_moisture" and units in PERCENT:
+            remedy = f"if that is by volume, not of saturation, add --units {variable}=vol%"
+        unclear = units == split_units(column.name)[0]
+        cause = "has unclear units" if unclear else f"is in {units!r}"
+        raise UnusableError(f"column {column.name} {cause}; {remedy}")
+    if change.running:
+        raise UnusableError(f"a table's rain is an amount or a rate in each row, not {units!r}")
+
+    known = ~np.isnan(values)
+    if (
+        assumed
+        and column.name.lower() == "p"
+        and known.any()
+        and np.nanmin(values) > _LEAST_PRESSURE
+    ):
+        raise UnusableError(
+            f"column {column.name} is never under {_LEAST_PRESSURE}, so it may be pressure; rename "
+            f"it or, if it is {variable}, add {flag('units', variable, 'mm')}"
+        )
+    (odd,) = impossible(variable, values * change.scale + change.shift).values()
+    if np.count_nonzero(odd) > max(_STRAYS * np.count_nonzero(known), known.sum() > 2):
+        likely = {"soil_moisture": "vol%", "air_temperature": "degC"}.get(variable)
+        remedy = "empty such cells, or state the units with " + flag("units", variable, "UNITS")
+        if likely and assumed:
+            remedy = f"if it is in {likely}, add --units {variable}={likely}"
+        cited = column.cite(column.codes[odd.argmax()])
+        raise UnusableError(f"{cited}, which cannot be {variable} in {units}; {remedy}")
+    if units == "vol%" and not stated and known.any() and (values[known] <= 1).all():
+        raise UnusableError(
+            f"{column.cite(column.codes[known.argmax()])}, and nothing above 1, though it is "
+            f"marked as percent. Add one of: --units {variable}=m3/m3 | --units {variable}=vol%"
+        )
+    return values, change, units + assumed
+
+
+def _plain(word: str) -> str:
+    return unicodedata.normalize("NFKC", word).replace("\u2212", "-").lower()
+
+
+def _in_header(column: Column, variable: str, below: str) -> str:
+    """The units in brackets, in the row below, or at the end of the name."""
+    key, bracketed = split_units(column.name)
+    suffix = max((each for each in _SUFFIXES if key.endswith(f"_{each}")), key=len, default="")
+    if rain := variable == "precipitation":
+        suffix = _rain_units(key) or suffix
+    elif suffix in _LENGTHS and re.search(rf"\d_{suffix}$", key):
+        suffix = ""  # a depth or a height
+    for text in (bracketed, below.strip("()[] "), suffix):
+        units = _plain(text)
+        units = _ALIASES.get(units, units)
+        if units in PERCENT and variable == "soil_moisture" and re.search("vwc|vsm|vol", key):
+            return "vol%"
+        if units not in _MISSING - {"m"} and not (_HEIGHT if rain else _DEPTH).fullmatch(units):
+            return units
+    return ""
+
+
+def _rain_units(key: str) -> str:
+    """From a column's name. If they are unclear, the name itself, which no conversion takes."""
+    if rate := _RATE.search(key):
+        return f"{_ALIASES.get(rate[1], rate[1])}/{rate[2]}"
+    if _UNCLEAR.search(key):
+        return key
+    return next((word for word in reversed(key.split("_")) if word in _LENGTHS), "")

@@ -1,0 +1,316 @@
+"""The cells of a CSV, TSV or xlsx file as text, its header, and what each column holds."""
+
+import codecs
+import csv
+import io
+import re
+import unicodedata
+import warnings
+from array import array
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
+from datetime import datetime, time, timedelta
+from functools import partial
+from itertools import islice
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from smgrid.core.variables import MEASURED
+from smgrid.readers.files import LARGEST_FILE, Member, Shelf
+from smgrid.readers.problems import UnusableError, flag
+
+MOST_ROWS = 10_000_000
+LARGEST_WORKBOOK = LARGEST_FILE  # unpacked; a full sheet of six columns takes half of it
+_SEPARATORS = (",", ";", "\t", "|", " ")
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+Rows = Iterator[tuple[int, list[str]]]  # each with its line number
+
+
+class Sheet(NamedTuple):
+    """One way to see the file: a workbook's sheet, or text cut at one separator."""
+
+    name: str  # empty for text
+    rows: Callable[[], Rows]
+    separator: str = ""
+
+
+class Column(NamedTuple):
+    """Each distinct cell is kept, and so parsed, once."""
+
+    name: str
+    words: list[str]
+    codes: np.ndarray  # for each row, its word
+    lines: np.ndarray
+
+    def cite(self, word: int) -> str:
+        line = self.lines[np.argmax(self.codes == word)]
+        return f"line {line} has {western(self.words[word])[:60]!r} in column {self.name}"
+
+    def take(self, rows: np.ndarray) -> "Column":
+        used, codes = np.unique(self.codes[rows], return_inverse=True)
+        return Column(self.name, [self.words[i] for i in used], codes, self.lines[rows])
+
+
+def is_workbook(path: str) -> bool:
+    with Shelf() as shelf:
+        return Member(path, "xl/workbook.xml") in shelf.members(path)
+
+
+def decoded(content: bytes, encoding: str | None = None) -> str:
+    """Bytes that are not UTF-8 become surrogates, which matter only in the sites' names."""
+    marked = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
+    if not marked and content[1:8:2] == b"\0\0\0\0":
+        marked = "utf-16-le"
+    if marked or encoding:
+        return content.decode(marked or str(encoding), "replace").removeprefix("\ufeff")
+    return content.decode("utf-8-sig", "surrogateescape")
+
+
+def western(text: str) -> str:
+    """With any byte that was not UTF-8 read as Western Windows would."""
+    return re.sub(
+        "[\udc80-\udcff]", lambda m: bytes([ord(m[0]) - 0xDC00]).decode("cp1252", "replace"), text
+    )
+
+
+def sheets(path: str, encoding: str | None) -> list[Sheet]:
+    with Shelf() as shelf:
+        content = shelf.read(Member(path))
+        if content.startswith(b"PK\x03\x04"):
+            if shelf.unpacked_size(path) > LARGEST_WORKBOOK:
+                raise UnusableError(
+                    f"it unpacks to over the limit of {LARGEST_WORKBOOK / 1e6:g} MB; save the "
+                    "sheet as CSV, or split it"
+                )
+            return _worksheets(content)
+    if content.startswith(b"\xd0\xcf\x11\xe0"):
+        raise UnusableError("an .xls or password-protected workbook; save it as .xlsx or CSV")
+    if max(content.count(b"\n"), content.count(b"\r")) > MOST_ROWS:
+        raise _too_long()
+    text = decoded(content, encoding).replace("\0", "")
+    return [Sheet("", partial(_text_rows, text, each), each) for each in _SEPARATORS]
+
+
+def columns(rows: Rows, header: list[str], wanted: list[int], sheet: Sheet) -> dict[int, Column]:
+    """The wanted columns of the rows below the header."""
+    lines, width = array("q"), len(header)
+    kept: list[tuple[int, dict[str, int], array]] = [(i, {}, array("i")) for i in wanted]
+    for line, cells in rows:
+        if len(cells) != width:
+            if cells[0].startswith(("#", "```")):
+                continue
+            spaced = sheet.separator == " " and 1 < len(cells) < width
+            if spaced or (sheet.separator and "".join(cells[width:]).strip()):
+                raise UnusableError(
+                    f"line {line} has {len(cells)} cells, but the header has {width}: "
+                    f"{western(sheet.separator.join(cells))[:80]!r}; mend it, or put quotes "
+                    f"around cells that hold {sheet.separator!r}"
+                )
+            cells = cells + [""] * (width - len(cells))
+        lines.append(line)
+        for index, seen, codes in kept:
+            codes.append(seen.setdefault(cells[index], len(seen)))
+    numbers = np.asarray(lines)
+    return {
+        index: Column(header[index], [word.strip() for word in seen], np.asarray(codes), numbers)
+        for index, seen, codes in kept
+    }
+
+
+def _text_rows(text: str, separator: str) -> Rows:
+    lines = (match[0] for match in re.finditer(r"[^\r\n]*(?:\r\n|\r|\n)|[^\r\n]+", text))
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    line = 1
+    try:
+        for cells in reader:
+            # A stray quote would swallow the rows after it without a word.
+            if reader.line_num > line and any(
+                separator != " " and separator in cell.partition("\n")[2] for cell in cells
+            ):
+                raise csv.Error
+            if cells:
+                yield line, cells
+            line = reader.line_num + 1
+    except csv.Error:
+        raise UnusableError(f"line {line} has a quote that is not closed; mend it") from None
+
+
+def _worksheets(content: bytes) -> list[Sheet]:
+    import openpyxl  # type: ignore[import-untyped]  # slow to import, and seldom needed
+
+    try:
+        with warnings.catch_warnings(action="ignore"):  # of styles and the like
+            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+    except Exception as error:  # openpyxl lets through whatever its parsers raise
+        raise _damaged(error) from error
+    return [Sheet(sheet.title, partial(_sheet_rows, sheet)) for sheet in book.worksheets]
+
+
+def _sheet_rows(sheet: Any) -> Rows:
+    sheet.reset_dimensions()  # some programs state them wrongly
+    try:
+        for line, cells in enumerate(sheet.iter_rows(values_only=True), 1):
+            if line > MOST_ROWS:
+                break
+            if cells:
+                yield line, [_as_text(cell) for cell in cells]
+        else:
+            return
+    except Exception as error:
+        raise _damaged(error) from error
+    raise _too_long()
+
+
+def _as_text(cell: object) -> str:
+    if isinstance(cell, datetime):
+        # Spreadsheets keep fractions of a day, which drift by milliseconds.
+        whole = (cell + timedelta(seconds=0.5)).replace(microsecond=0)
+        return str(whole.date() if whole.time() == time() else whole)
+    return "" if cell is None else str(cell)
+
+
+def _damaged(error: Exception) -> UnusableError:
+    cause = str(error).partition("\n")[0][:80]
+    return UnusableError(f"the workbook is damaged; save it again, or as CSV ({cause})")
+
+
+def _too_long() -> UnusableError:
+    return UnusableError(f"it is over the limit of {MOST_ROWS:,} rows; split it by site or period")
+
+
+LABELS = ("time", "site", "lat", "lon")
+_TITLE_LINES = 200
+_MORE = r"(?:_?\d.*|_.*)?"  # a depth, a sensor or units
+_ZONE = r"(?:_?(?:utc|gmt|local|lst))?"
+_NAMES = {
+    "time": rf"(?:date|time|date_?(?:and_)?time|time_?stamp(?:_end)?|valid_time|datum){_ZONE}",
+    "site": r"(?:site|station|location)(?:_?(?:id|name|code))?|stid",
+    "lat": r"lat(?:itude)?(?:_(?:deg|dd|n))?",
+    "lon": r"(?:long?|lng|longitude)(?:_(?:deg|dd|e))?",
+    "soil_moisture": r"(?:(?:surface_|volumetric_|smap_)?soil_?(?:moist(?:ure)?|water)|moisture|"
+    rf"(?:volumetric_)?water_content|vwc|vsm|swc|smc|ssm|sm|theta){_MORE}",
+    "degree_of_saturation": "degree_of_saturation",
+    "precipitation": rf"(?:total_|daily_)?(?:precip(?:itation)?|rain(?:fall)?|prcp|ppt){_MORE}"
+    r"|p(?:_mm)?",
+    "air_temperature": rf"(?:air_?temp(?:erature)?|temp_?air|t_?air|t2m){_MORE}",
+}
+# Columns that tell about a variable, and are not it.
+_ABOUT = re.compile(
+    r".*_(?:flags?|qc|qa|quality|uncertainty|err|error|sd|std|stdev|count|coverage|distance|"
+    r"smoothed|min|max|depth|units?|type|cum|cumulative|accum|accumulated|ytd|rate|"
+    r"intensity|duration|potential|tension|deficit|anomaly|index|probability)(?:_.*)?"
+)
+_PARTS = ("year", "month", "day", "hour", "minute")
+_BRACKETS = re.compile(r"(.+?)\s*(?:[(\[](.*)[)\]]|,\s*(.+)|(%))")
+
+
+class Header(NamedTuple):
+    sheet: Sheet
+    line: int
+    names: list[str]
+    roles: dict[str, list[list[int]]]  # the candidates; each is one column, or several joined
+
+    def rows_below(self) -> Rows:
+        return (row for row in self.sheet.rows() if row[0] > self.line)
+
+
+def split_units(name: str) -> tuple[str, str]:
+    """A column's name as a lower-case key, and what it has in brackets."""
+    name = " ".join(unicodedata.normalize("NFKC", name).replace("\u2212", "-").split())
+    found = _BRACKETS.fullmatch(name[:200])
+    bare, units = (found[1], found[2] or found[3] or found[4] or "") if found else (name, "")
+    return re.sub(r"[\W_]+", "_", bare.lower()).strip("_"), units.strip()
+
+
+def find_header(sheets: list[Sheet], given: Mapping[str, str]) -> Header:
+    """The row that names a time and something measured, and is the last such before numbers."""
+    found, nearest, best = [], None, (0, 0)
+    for sheet in sheets:
+        usable = None
+        # With the wrong separator, quotes may not pair.
+        with suppress(*[UnusableError] * bool(sheet.separator)):
+            for line, cells in islice(sheet.rows(), _TITLE_LINES):
+                names = [" ".join(western(cell).split()) for cell in cells]
+                header = Header(sheet, line, names, _roles(names, given))
+                if "time" in header.roles and header.roles.keys() & set(MEASURED):
+                    usable = header
+                elif usable and any(name[:1].isdigit() for name in names):
+                    break
+                score = len(header.roles), sum(name[:1].isalpha() for name in names)
+                if score > best and sheet.separator != " ":
+                    nearest, best = header, score
+        found += [usable] if usable else []
+        if found and sheet.separator:
+            break
+    if len(found) > 1:
+        listed = " and ".join(repr(header.sheet.name) for header in found[:2])
+        raise UnusableError(f"sheets {listed} both hold a table; save each as a file of its own")
+    if found:
+        return found[0]
+    if nearest is None:
+        raise UnusableError("it is empty, or has no row of column names; add one such as time,sm")
+    raise missing(nearest, "soil_moisture" if "time" in nearest.roles else "time", given)
+
+
+def missing(header: Header, role: str, given: Mapping[str, str]) -> UnusableError:
+    listed = [name[:30] for name in header.names if name]
+    held = ", ".join(listed[:50]) + ", ..." * (len(listed) > 50)
+    what = f"is named {given[role]!r}" if role in given else f"is known as {role}"
+    return UnusableError(
+        f"no column {what} (line {header.line} has {held}); name one with --variable {role}=NAME"
+    )
+
+
+def rivalry(header: Header, role: str) -> str:
+    names = ["+".join(header.names[i] for i in each) for each in header.roles[role]]
+    if len(set(names)) < len(names):
+        return f"line {header.line} has two columns named {names[0]!r}; rename one"
+    flags = " | ".join(flag("variable", role, name) for name in names[:8])
+    return f"line {header.line} has {len(names)} columns that may be {role}. Add one of: {flags}"
+
+
+def _roles(names: list[str], given: Mapping[str, str]) -> dict[str, list[list[int]]]:
+    keys = [split_units(name)[0] for name in names]
+    roles = {role: _named(name, names, keys) for role, name in given.items()}
+    taken = {index for candidates in roles.values() for each in candidates for index in each}
+    free = {i: key for i, key in enumerate(keys) if key and i not in taken}
+    for role, pattern in _NAMES.items():
+        if role not in given:
+            roles[role] = [
+                [i]
+                for i, key in free.items()
+                if re.fullmatch(pattern, key) and not _ABOUT.fullmatch(key)
+            ]
+    if "time" not in given:
+        roles["time"] = _joined_times(roles["time"], free)
+    return {role: candidates for role, candidates in roles.items() if candidates}
+
+
+def _named(name: str, names: list[str], keys: list[str]) -> list[list[int]]:
+    """By its whole name, or else without case and units. ``A+B`` joins columns."""
+    exact = [[i] for i, each in enumerate(names) if each == name]
+    loose = [[i] for i, key in enumerate(keys) if key and key == split_units(name)[0]]
+    if exact or "+" not in name:
+        return exact or loose
+    parts = [_named(part.strip(), names, keys) for part in name.split("+")]
+    return [[part[0][0] for part in parts]] if all(len(part) == 1 for part in parts) else []
+
+
+def _joined_times(candidates: list[list[int]], keys: dict[int, str]) -> list[list[int]]:
+    """A date with a time of day beside it, or the year, month and day apart."""
+    at = {re.sub(f"{_ZONE}$", "", key): index for index, key in keys.items()}
+    found = sorted(re.sub(f"{_ZONE}$", "", keys[index]) for (index,) in candidates)
+    if found == ["date", "time"]:
+        return [[at["date"], at["time"]]]
+    if found == ["date"] and "hour" in at:
+        return [[at[key] for key in ("date", "hour", "minute") if key in at]]
+    if found in ([], ["time"]) and set(_PARTS[:3]) <= at.keys():
+        return [[at[key] for key in ((*_PARTS[:3], "time") if found else _PARTS) if key in at]]
+    return candidates

@@ -1,0 +1,139 @@
+"""Load images onto one window, so that a granule given twice counts once."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+
+from smgrid.core.errors import SmgridError
+from smgrid.grids.grid import Grid
+from smgrid.grids.slots import show
+from smgrid.readers.hdf5 import opened
+from smgrid.readers.problems import ROUNDING_MM, GranuleError, OnBad, blamed
+from smgrid.readers.protocol import CARRIED, Image, Retrievals, rivalry
+from smgrid.readers.registry import GRID_READERS
+
+# Releases differ by far less than this in a cell's time, and orbits by far more.
+SAME_PASS_SECONDS = 600
+_OPEN_FILES = 2  # a running total and the one before it
+
+
+class Loader(ExitStack):
+    """Keeps the last files open, since one may hold thousands of maps."""
+
+    def __init__(self, window: Grid, on_bad: OnBad) -> None:
+        super().__init__()
+        self._window, self._on_bad = window, on_bad
+        self._files: dict[str, tuple[ExitStack, Any]] = {}
+        self.callback(self._keep_open, 0)
+
+    def maps(self, images: Iterable[Image]) -> Iterator[tuple[Image, np.ndarray]]:
+        """One map for each start, in time order. The best copy with a value gives it."""
+        copies = defaultdict(list)
+        for image in _best_first(images):
+            copies[image.start].append(image)
+        for start in sorted(copies):
+            first = copies[start][0]
+            base = self._joined(_best_first(first.base)) if first.base else None
+            values = self._joined(copies[start])
+            if values is not None and not first.base:
+                yield first, values
+            elif values is not None and base is not None:
+                yield first, _fallen_since(first, values - base)
+
+    def retrievals(
+        self, images: Iterable[Image], *, quality: str, extras: bool
+    ) -> Iterator[tuple[Image, Retrievals]]:
+        """Each image, with no time in the cells that a better copy of the same pass has given."""
+        # By stamp, as a daily product can rest two days on one pass.
+        given: dict[tuple, list] = defaultdict(list)
+        for image, part, found in self._loaded(_best_first(images), quality, extras):
+            seconds = self._padded(found.seconds, part, np.nan)
+            fields = {name: self._padded(a, part, np.nan) for name, a in found.fields.items()}
+            failed = {rule: self._padded(a, part, False) for rule, a in found.failed.items()}
+            whole = Retrievals(seconds, fields, failed)
+            alike = given[image.stamp, image.scene]
+            if image.scene and alike and alike[0][0].rank > image.rank:
+                continue  # a later copy replaces all of a scene, with any cells that it withdrew
+            for other, times, values in alike:
+                if max(other.start, image.start) - min(other.end, image.end) < SAME_PASS_SECONDS:
+                    again = np.abs(seconds - times) < SAME_PASS_SECONDS
+                    if values is not None:
+                        _check_agreement(other, image, values[again], whole.values[again])
+                    seconds[again] = np.nan
+            alike.append((image, seconds, None if image.rank else whole.values))
+            yield image, whole
+
+    def _joined(self, copies: list[Image]) -> np.ndarray | None:
+        joined, first = None, copies[0]
+        for image, part, values in self._loaded(copies):
+            values = self._padded(values, part, np.nan)
+            if joined is not None:
+                _check_agreement(first, image, joined, values)
+            joined = values if joined is None else np.where(np.isnan(joined), values, joined)
+            if len(copies) > 1 and first.rank and not np.isnan(joined).any():
+                break
+        return joined
+
+    def _loaded(self, images: list[Image], *options: object) -> Iterator[tuple]:
+        for image in images:
+            if not (part := self._window & image.grid).size:
+                continue
+            try:
+                values = self._load(image, part, options)
+            except GranuleError as error:
+                self._on_bad(error)
+            else:
+                yield image, part, values
+
+    def _load(self, image: Image, part: Grid, options: tuple) -> Any:
+        if image.reader == CARRIED:
+            return image.layer[0].values[part.within(image.grid)].copy()
+        reader = GRID_READERS[image.reader]
+        if reader.detect:
+            with opened(image.path) as file:
+                return reader.load(file, image, part, *options)
+        with blamed(image.path):
+            if image.path not in self._files:
+                self._keep_open(_OPEN_FILES - 1)
+                stack = ExitStack()
+                self._files[image.path] = stack, stack.enter_context(reader.open(image.path))
+            return reader.load(self._files[image.path][1], image, part, *options)
+
+    def _keep_open(self, count: int) -> None:
+        while len(self._files) > count:
+            self._files.pop(next(iter(self._files)))[0].close()
+
+    def _padded(self, values: np.ndarray, part: Grid, fill: float) -> np.ndarray:
+        if part == self._window:
+            return values
+        padded = np.full_like(values, fill, shape=self._window.shape)
+        padded[part.within(self._window)] = values
+        return padded
+
+
+def _best_first(images: Iterable[Image]) -> list[Image]:
+    return sorted(images, key=lambda i: ([-number for number in i.rank], i.start, i.path))
+
+
+def _check_agreement(first: Image, second: Image, ours: np.ndarray, theirs: np.ndarray) -> None:
+    """Copies in no known order may be tiles or duplicates, but not two opinions."""
+    if first.rank or second.rank:
+        return
+    if (np.abs(ours - theirs) > 1e-3 * (1 + np.abs(ours))).any():
+        when = "" if first.timing == "static" else f" at {show(first.stamp or first.start)} UTC"
+        raise rivalry(first, second, f"with different values for one place{when}")
+
+
+def _fallen_since(image: Image, depth: np.ndarray) -> np.ndarray:
+    if (depth < -ROUNDING_MM).any():
+        # Preliminary and final ERA5 are different runs, so a total can fall where they meet.
+        if any(other.rank == image.rank for other in image.base):
+            raise SmgridError(
+                f"{image.path}: its rain falls at {show(image.end)} UTC, so it is no total since "
+                "00 UTC. If it is the amount in each interval, add --units precipitation=m (or mm)."
+            )
+        depth[depth < -ROUNDING_MM] = np.nan
+    return np.maximum(depth, 0)

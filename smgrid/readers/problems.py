@@ -1,0 +1,93 @@
+"""How a reader reports an unusable file, or values that cannot be true."""
+
+import shlex
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+
+import numpy as np
+
+from smgrid.core.errors import SmgridError
+from smgrid.core.variables import LIMITS, VARIABLES
+
+UNKNOWN = "not in a format that smgrid reads"
+
+
+class GranuleError(SmgridError):
+    """One file is unusable, and the others may be fine."""
+
+    def __init__(self, path: str, reason: str) -> None:
+        super().__init__(path, reason)
+        self.path, self.reason = path, reason
+
+    def __str__(self) -> str:
+        return f"{self.path}: {self.reason}."
+
+
+class UnusableError(Exception):
+    """Raised by a reader with the reason alone; the registry adds the path."""
+
+
+class NothingWantedError(UnusableError):
+    """A sound file with no variable that is wanted. It is an error only if no file has one."""
+
+
+OnBad = Callable[[GranuleError], None]
+
+
+def refuse(error: GranuleError) -> None:
+    raise error
+
+
+@contextmanager
+def blamed(path: object) -> Iterator[None]:
+    """Whatever is wrong with the file, in the caller's block, names it."""
+    try:
+        yield
+    except UnusableError as error:
+        raise GranuleError(str(path), str(error)) from None
+    except PermissionError as error:
+        raise GranuleError(str(path), "no permission to read it") from error
+    except (OSError, EOFError, ValueError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
+        cause = getattr(error, "strerror", None) or str(error).partition("\n")[0]
+        reason = f"the file is damaged or truncated; download it again ({cause})"
+        raise GranuleError(str(path), reason) from error
+
+
+def flag(option: str, variable: str, value: str) -> str:
+    """The option as it is typed in a shell."""
+    return f"--{option} {shlex.quote(f'{variable}={value}')}"
+
+
+ROUNDING_MM = 0.05  # by which packing can take rain below zero, or make a running total fall
+
+
+def impossible(variable: str, values: np.ndarray) -> dict[str, np.ndarray]:
+    """The rule that removes values which cannot be true."""
+    low, high = LIMITS[variable]
+    rule = f"outside {low:g} to {high:g} {VARIABLES[variable]['units']}"
+    return {rule: (values < low) | (values > high)}
+
+
+def check_possible(variable: str, name: str, values: np.ndarray, tolerated: float) -> None:
+    """Stray values are removed later, but more than a share of them means that units are wrong."""
+    (odd,) = impossible(variable, values).values()
+    if np.count_nonzero(odd) > tolerated * np.count_nonzero(~np.isnan(values)):
+        raise UnusableError(
+            f"{name} holds values such as {np.sort(values[odd])[odd.sum() // 2]:.6g}, which cannot "
+            f"be {variable} in {VARIABLES[variable]['units']}; state its units with --units "
+            f"{variable}=UNITS"
+        )
+
+
+def screened(
+    values: np.ndarray, failed: Mapping[str, np.ndarray], among: np.ndarray | bool
+) -> tuple[np.ndarray, dict[str, int]]:
+    """Which values pass, and how many each rule removed from those left before it."""
+    kept = among & ~np.isnan(values)
+    removed = {}
+    for rule, mask in failed.items():
+        removed[rule] = int(np.count_nonzero(kept & mask))
+        kept &= ~mask
+    return kept, removed

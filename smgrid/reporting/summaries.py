@@ -1,0 +1,349 @@
+"""Cubes, products and scores as the few lines of text that the commands print."""
+
+from collections import Counter
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from smgrid.core.words import median, number, status_name
+from smgrid.cube.schema import FORMAT_KEY, pixel_dims, recorded
+from smgrid.methods.gapfill.product import Status
+from smgrid.methods.sm2rain.calibrate import FEWEST_WINDOWS
+from smgrid.methods.sm2rain.parameters import PARAMETERS
+from smgrid.methods.sm2rain.parameters import Status as RainStatus
+from smgrid.writers.results import tables
+
+_MEDIANS = {"rmse": "median RMSE {:.4f} m3 m-3", "delta_z": "median depth {:.0f} mm"}
+_REASONS = {
+    "no_data": "no retrievals",
+    "too_few_dry_downs": "too few dry-downs (under {min_limbs} limbs)",
+    "constant": "constant soil moisture",
+    "no_rain_data": "rain is unknown throughout",
+    "no_parameters": "no earlier parameters",
+    "not_converged": "the solver did not converge",
+}
+
+
+def fit_summary(product: xr.Dataset, fill: dict) -> list[tuple[str, str]]:
+    shown = [name for name in _MEDIANS if name in product]
+    maps = product[["status", *shown]].compute()
+    fitted = _by_meaning(maps["status"])["fitted"]
+    lines = [
+        ("Method", fill["method"] + ("" if fill["fitted"] else ", with earlier parameters")),
+        ("Pixels", f"{int(fitted.sum()):,} of {fitted.size:,} {'fitted' if shown else 'filled'}"),
+        *(("", line) for line in left_out(maps["status"], fill)),
+    ]
+    if fitted.any() and shown:
+        medians = maps.where(fitted).median()
+        lines.append(("Fit", ", ".join(_MEDIANS[n].format(medians[n].item()) for n in shown)))
+    return lines
+
+
+def left_out(status: xr.DataArray, settings: dict) -> list[str]:
+    """How many pixels are not filled, for each reason."""
+    return [
+        f"{int(pixels.sum()):,} left out: "
+        + (_REASONS[why].format_map(settings) if why in _REASONS else why.replace("_", " "))
+        for why, pixels in _by_meaning(status).items()
+        if why != "fitted" and pixels.any()
+    ]
+
+
+def _by_meaning(status: xr.DataArray) -> dict[str, xr.DataArray]:
+    meanings = zip(status.flag_meanings.split(), status.flag_values, strict=True)
+    return {meaning: status == value for meaning, value in meanings}
+
+
+Lines = list[tuple[str, str]]
+CIRCULAR = "The soil moisture was filled using rain, so this is no evidence about that rain."
+WEAK = (
+    "The proxy is weak. Over 607 US stations, Do et al. (2024) found proxy and direct scores to "
+    "correlate at about 0.35, and at 0.1 to 0.2 in arid places. It does not replace a soil sensor."
+)
+_SM2RAIN_REASONS = {
+    RainStatus.NO_DATA: "no soil moisture",
+    RainStatus.CONSTANT: "constant soil moisture",
+    RainStatus.NO_RAIN_DATA: "rain is unknown throughout",
+    RainStatus.ALL_FROZEN: "every day with data is frozen",
+    RainStatus.TOO_SHORT: f"too short (a fit needs {FEWEST_WINDOWS} windows with no gap)",
+    RainStatus.NO_RAIN: "it never rains",
+    RainStatus.NEVER_RISES: "soil moisture never rises",
+    RainStatus.NO_CLASS: "no class (one of rain needs rain data in every month)",
+    RainStatus.EMPTY_CLASS: "no place of its class could be calibrated",
+    RainStatus.NO_PARAMETERS: "no parameters",
+}
+
+
+def sm2rain_summary(result: xr.Dataset) -> Lines:
+    record = recorded(result, "sm2rain")
+    maps = result.drop_dims("time", errors="ignore").compute()
+    lines = _proxy(maps) if "proxy_n" in maps else _places(maps) + _scores(maps, record)
+    return lines + [("Circular", CIRCULAR)] * bool(record.get("circular"))
+
+
+def _places(maps: xr.Dataset) -> Lines:
+    counts = Counter(map(RainStatus, maps["status"].values.ravel().tolist()))
+    done = f"{counts.pop(RainStatus.FITTED, 0):,} of {maps['status'].size:,}"
+    lines = [("Places", f"{done} {'calibrated' if 'z' in maps else 'estimated'}")]
+    lines += [("", f"{n:,} left out: {_SM2RAIN_REASONS[why]}") for why, n in sorted(counts.items())]
+    if "z" in maps and maps["z"].notnull().any():
+        found = (f"{name} {median(maps[name].values):.3g}" for name in PARAMETERS if name in maps)
+        lines.append(("Parameters", ("median " if maps["z"].size > 1 else "") + ", ".join(found)))
+    return lines
+
+
+def _scores(maps: xr.Dataset, record: dict) -> Lines:
+    if "rmse" not in maps or maps["rmse"].isnull().all():
+        return []
+    hours, last = 24 * record["step_days"] * record["window"], record["calibrated"][1][:10]
+    lines = [("Scores", f"of {hours:g} h sums" + (", as medians" if maps["z"].size > 1 else ""))]
+    for label, prefix, period in (("Calibration", "", "to"), ("Left out", "holdout_", "after")):
+        if f"{prefix}rmse" in maps:
+            text = _medians(maps, prefix, ("rmse", "pearson", "nrmse", "pbias"))
+            lines.append((label, f"{text} ({period} {last})"))
+    return lines
+
+
+def _proxy(scores: xr.Dataset) -> Lines:
+    scored = int(scores["proxy_nrmse"].count())
+    lines = [("Places", f"{scored:,} of {scores.sizes['location']:,} scored")]
+    notes = Counter(filter(None, scores["note"].values.tolist()))
+    lines += [("", f"{n:,} {note}") for note, n in notes.items()]
+    for label, kind, what in (("Proxy", "proxy_", "rain"), ("Direct", "direct_", "soil moisture")):
+        if f"{kind}n" in scores and scores[f"{kind}nrmse"].count():
+            text = _medians(scores, kind, ("pearson", "nrmse", "pbias"))
+            lines.append((label, f"median {text} ({what})"))
+    if "group" in scores.dims and (overall := scores.sel(group="all"))["stations"] > 2:
+        r = overall["agreement_pearson"].sel(indicator="pearson").item()
+        same = (
+            f"PBIAS has one sign at {overall['same_sign'].item()} of {overall['stations'].item()}"
+        )
+        lines.append(("Agreement", f"the two Rs correlate at {r:.2f}; {same}"))
+    return [*lines, ("Caution", WEAK)]
+
+
+def _medians(maps: xr.Dataset, prefix: str, names: tuple[str, ...]) -> str:
+    forms = {"rmse": "RMSE {:.3f} mm", "pearson": "R {:.3f}", "nrmse": "NRMSE {:.2f}"}
+    forms["pbias"] = "PBIAS {:+.0f}%"
+    known = {name: maps[prefix + name] for name in names if prefix + name in maps}
+    texts = [forms[name].format(median(v.values)) for name, v in known.items() if v.count()]
+    return ", ".join(texts) or "too few windows to score"
+
+
+_MOST_SKIPPED = 10
+
+
+def summary(cube: xr.Dataset) -> Lines:
+    """Reads attributes and maps only, so it is quick on a cube of any size."""
+    lines = _extent(cube)
+    ingest, fill = recorded(cube, "ingest"), recorded(cube, "gapfill")
+    if scaled := recorded(cube, "downscale"):
+        learnt = f", by {scaled['regressor']}" * ("layer" in scaled["method"])
+        ancillaries = ", ".join(scaled["ancillaries"]) or "none"
+        return [*lines, ("Method", scaled["method"] + learnt), ("Ancillaries", ancillaries)]
+    if recorded(cube, "sm2rain"):
+        return lines + sm2rain_summary(cube)
+    if ingest:
+        lines += _inputs(ingest)
+        lines += [] if fill else _tallies(ingest)
+    if fill and "status" in cube:
+        lines += fit_summary(cube, fill)
+    return lines
+
+
+def contents(cube: xr.Dataset) -> Lines:
+    lines = [
+        (str(name), f"({', '.join(map(str, array.dims))})  {array.attrs.get('units', '')}".strip())
+        for name, array in sorted(cube.data_vars.items(), key=lambda i: (-i[1].ndim, str(i[0])))
+    ]
+    if FORMAT_KEY in cube.attrs:
+        made_by = f"written by smgrid {cube.attrs.get('smgrid_version')}"
+        lines.append(("Format", f"version {cube.attrs[FORMAT_KEY]}, {made_by}"))
+    return lines
+
+
+def _extent(cube: xr.Dataset) -> Lines:
+    dims = pixel_dims(cube)
+    place = " x ".join(f"{cube.sizes[dim]:,}" for dim in dims) or "1"
+    place += " cells" if len(dims) == 2 else " locations"
+    if "grid" in (ingest := recorded(cube, "ingest") or {}):
+        place += f" of {ingest['grid']}"
+    if "lat" in cube.coords and "lon" in cube.coords:
+        lat, lon = (
+            f"{cube[c].min().item():.2f} to {cube[c].max().item():.2f}" for c in ("lat", "lon")
+        )
+        place += f", lat {lat}, lon {lon}"
+    if "time" not in cube.dims:
+        return [("Place", place)]
+    times = cube["time"].values
+    first, last = (text.replace("T", " ") for text in np.datetime_as_string(times[[0, -1]], "m"))
+    period = f"1 slot, {first} UTC"
+    if times.size > 1:
+        hours = (times[1] - times[0]) / np.timedelta64(1, "h")
+        period = f"{times.size:,} slots of {hours:g} h, {first} to {last} UTC"
+    return [("Place", place), ("Time", period)]
+
+
+def _inputs(ingest: dict) -> Lines:
+    lines = [
+        ("Input", f"{name}, {used['files']:,} file(s){_details(used)}")
+        for name, used in ingest["inputs"].items()
+    ]
+    skipped = [("Skipped", f"{path}: {reason}") for path, reason in ingest["skipped"].items()]
+    if (more := len(skipped) - _MOST_SKIPPED) > 0:
+        skipped[_MOST_SKIPPED:] = [("Skipped", f"{more:,} more, listed in attribute smgrid_ingest")]
+    return lines + skipped
+
+
+def _details(used: dict) -> str:
+    if "versions" in used:
+        versions = ", ".join(filter(None, used["versions"]))
+        return f" ({versions})" if versions else f": {', '.join(used.get('gives', ()))}"
+    return ": " + ", ".join(f"{ours} from {name}" for ours, name in used["variables"].items())
+
+
+def _matched(ingest: dict, variable: str) -> str:
+    """Which locations have the variable, and from how far."""
+    match, total = ingest["matched"][variable], ingest["locations"]
+    count, km = match["locations"], match["max_distance_km"]
+    origin = "it from their own site" if km is None else f"it from the nearest within {km:g} km"
+    rest = f"; the other {total - count:,} stay NaN" if count < total else ""
+    return f"{count:,} of {total:,} locations take {origin}{rest}"
+
+
+def _tallies(ingest: dict) -> Lines:
+    lines = []
+    if "retrievals_kept" in ingest:
+        kept = f"{ingest['retrievals_kept']:,} kept (quality {ingest['quality']})"
+        if "locations" in ingest:
+            kept += f", at {ingest['locations_with_values']:,} of {ingest['locations']:,} locations"
+        sampled = ingest.get("kind") in ("station", "model")
+        lines.append(("Soil moisture", f"{kept}, one a slot") if sampled else ("Retrievals", kept))
+        lines += [
+            ("", f"{n:,} removed: {rule}") for rule, n in ingest["retrievals_removed"].items()
+        ]
+    if "rain_known" in ingest:
+        # Rounded down, so that 100% means all.
+        lines.append(
+            ("Rain", f"known for {np.floor(ingest['rain_known'] * 1000) / 10:g}% of values")
+        )
+    for variable in ingest.get("matched", {}):
+        label = "" if variable == "precipitation" else "Air temperature"
+        lines.append((label, _matched(ingest, variable)))
+    return lines
+
+
+def method_table(scores: xr.Dataset) -> list[str]:
+    """Medians over the pixels that all methods score, apart from any method that scores none."""
+    by_method = {
+        name: scores[name].values.reshape(scores.sizes["method"], -1)
+        for name in ("n", "rmse", "pearson", "coverage")
+    }
+    methods, scored = list(scores["method"].values), by_method["n"] > 0
+    shared = scored[scored.any(axis=1)].all(axis=0) & scored.any()
+    if not shared.any():
+        return []
+    n, rmse, pearson, coverage = (
+        pd.DataFrame(values[:, shared].T) for values in by_method.values()
+    )
+    baseline = rmse[methods.index("linear")]
+    columns = {
+        "RMSE": (rmse.median(), ".4f"),
+        "R": (pearson.median(), ".3f"),
+        "RMSE / linear's": (rmse.div(baseline.where(baseline > 0), axis=0).median(), ".3f"),
+        "90% interval covers": ((coverage * n).sum(min_count=1) / n.sum(), ".1%"),
+    }
+    columns = {name: column for name, column in columns.items() if column[0].notna().any()}
+    lines = [f"{'Method':8}" + "".join(f"  {name:>6}" for name in columns)]
+    for i, method in enumerate(methods):
+        cells = [
+            f"  {'-' if np.isnan(values[i]) else format(values[i], style):>{max(len(name), 6)}}"
+            for name, (values, style) in columns.items()
+        ]
+        lines.append(f"{method:8}" + "".join(cells))
+    return [
+        *lines,
+        f"Medians over {shared.sum():,} of {shared.size:,} pixels, with {n.sum().max():,} hidden "
+        "retrievals. RMSE is in m3 m-3.",
+    ]
+
+
+def unscored(scores: xr.Dataset) -> list[str]:
+    """For each method, how many pixels have no score, and why."""
+    lines, record = [], recorded(scores, "crossvalidate")
+    for method in scores["method"].values:
+        own = scores.sel({"method": method})
+        reasons = left_out(own["status"], record)
+        if empty := int(((own["status"] == Status.FITTED) & (own["n"] == 0)).sum()):
+            reasons.append(f"{empty:,} left out: no hidden retrieval that every method fills")
+        lines += [f"{method}: {reason}" for reason in reasons]
+    return lines
+
+
+_RULES = {"SMAP": "R with SMAP alone", "SMAP and model": "R with SMAP and the model"}
+
+
+def validation_summary(result: xr.Dataset) -> list[tuple[str, str]]:
+    scored = result.sizes["location"]
+    lines = [("Sensors", f"{scored:,} of {scored + result.sizes['left_out']:,} scored")]
+    lines += [("", f"{n:,} left out: {why}") for why, n in _counts(result["left_out_reason"])]
+    rules = [(_RULES.get(rule, rule), n) for rule, n in _counts(result["chosen_by"])]
+    if chosen := [f"by {rule} in {n:,} pixel(s)" for rule, n in rules if rule != "only sensor"]:
+        lines.append(("Choice", ", ".join(chosen)))
+    sources = (f"{source} at {n:,} station(s)" for source, n in _counts(result["rain_source"]))
+    lines.append(("Event rain", ", ".join(sources)))
+
+    frames = tables(result)
+    scores = frames["summary"].set_index(["product", "subset"])
+    peaks = frames["peak_summary"].set_index(["product", "rain"])
+    heads = ("pairs", "R", "R gaps", "ubRMSE", "bias", "CSI", "CSI heavy")
+    lines.append(("Medians", "".join(f"{head:>10}" for head in heads)))
+    for name in result["product"].values:
+        overall, gaps = scores.loc[name, "overall"], scores.loc[name, "non_synchronous"]
+        cells = [overall["pearson"], gaps["pearson"], overall["ubrmse"], overall["mbd"]]
+        cells += list(peaks.loc[name]["csi"])
+        texts = [f"{overall['n']:,.0f}", *("-" if pd.isna(c) else f"{c:.3f}" for c in cells)]
+        lines.append((f"  {name}", "".join(f"{text:>10}" for text in texts)))
+    gaps = result["note"].sel(subset="non_synchronous")
+    for label, notes in (("No R in gaps", gaps), ("No CSI", result["peak_note"].sel(rain="all"))):
+        if (notes != "").all():
+            lines.append((label, "; ".join(note for note, _ in _counts(notes))))
+    return lines
+
+
+def _counts(texts: xr.DataArray) -> list[tuple[str, int]]:
+    return Counter(texts.values.ravel().tolist()).most_common()
+
+
+def error_name(result: xr.Dataset) -> str:
+    """What the products are ranked by."""
+    return "ubRMSE" if "n" in result else "error by the three-cornered hat"
+
+
+def comparison_summary(result: xr.Dataset) -> list[tuple[str, str]]:
+    first, last = np.datetime_as_string(result["time"].values[[0, -1]], "D")
+    lines = [
+        ("Compared", f"{result['best'].size:,} place(s), {first} to {last}"),
+        ("Ranked by", f"the median {error_name(result)}, in m3 m-3"),
+    ]
+    for position in np.argsort(result["rank"].values, kind="stable"):
+        own = result.isel(product=position).isel(season=0, missing_dims="ignore")
+        text = f"{own['product'].item()}: {number(own['median_error'].item(), '.4f')}"
+        text += f", best at {int((result['best'] == position).sum()):,}"
+        if "n" in own:
+            text += f"; area mean R {number(own['area_pearson'].item(), '.2f')}"
+            text += f" on {own['area_n'].item():,} pairs"
+        lines.append((number(own["rank"].item(), ".0f"), text))
+    for label, name in (
+        ("Hat", "hat_status"),
+        ("Collocation", "tc_status"),
+        ("Rescaling", "rescale_status"),
+    ):
+        if name in result:
+            counts = sorted(Counter(result[name].values.ravel().tolist()).items())
+            words = ", ".join(f"{n:,} {status_name(result[name], code)}" for code, n in counts)
+            lines.append((label, words + " (products x places)" * ("product" in result[name].dims)))
+    if "hat_status" not in result:
+        lines.append(("Hat", "needs three products"))
+    return lines

@@ -1,0 +1,214 @@
+"""The simulated world as a cube, or as granules laid out like NASA's own.
+
+Arrays have their global shape, but only the chunks over a window are stored.
+"""
+
+from collections.abc import Iterator
+from datetime import UTC, datetime
+from functools import cache
+from io import BytesIO
+from itertools import islice
+from pathlib import Path
+
+import h5py
+import numpy as np
+import xarray as xr
+
+from smgrid.core.units import DAY, HOUR
+from smgrid.core.variables import VARIABLES
+from smgrid.grids.grid import GRID_MAPPING, LATTICES, TENTH_DEGREE, Grid, cells_under, coordinates
+from smgrid.grids.slots import Slots
+from smgrid.parallel.tasks import run_tasks, task
+from smgrid.synthetic.world import (
+    LOCAL_HOURS,
+    STEP,
+    State,
+    World,
+    estimate_rain,
+    overpass_times,
+    retrieve,
+)
+
+SIMULATED = "Simulated by smgrid. Not an observation."
+_SMAP_EPOCH = datetime(2000, 1, 1, 12, tzinfo=UTC).timestamp()
+_IMERG = {
+    "V06B": ("precipitationCal", datetime(1970, 1, 1, tzinfo=UTC)),
+    "V07B": ("precipitation", datetime(1980, 1, 6, tzinfo=UTC)),
+}
+_IMERG_FILL = np.float32(-9999.9)
+_GZIP = {"compression": "gzip", "compression_opts": 2}
+
+
+def write_smap_l3(
+    folder: Path,
+    midnight: int,
+    window: Grid,
+    passes: dict[str, dict[str, np.ndarray]],
+    release: str = "R19240_001",
+) -> Path:
+    """``passes`` gives fields for "AM" and "PM" by SMAP's names, with times in seconds since 1970.
+
+    A cell whose ``tb_time_seconds`` is NaN is off the swath.
+    """
+    lattice = LATTICES[window.name]
+    product = "SMAP_L3_SM_P_E" if lattice.dx < 10_000 else "SMAP_L3_SM_P"
+    path = folder / f"{product}_{datetime.fromtimestamp(midnight, UTC):%Y%m%d}_{release}.h5"
+    with h5py.File(path, "w") as file:
+        file.attrs["comment"] = SIMULATED
+        for overpass, fields in passes.items():
+            group = file.create_group(f"Soil_Moisture_Retrieval_Data_{overpass}")
+            end = "_pm" if overpass == "PM" else ""
+            unseen = np.isnan(fields["tb_time_seconds"])
+            for name, values in fields.items():
+                dtype, fill, off_swath = "f4", -9999.0, -9999.0
+                if name.endswith("_flag"):
+                    dtype, fill, off_swath = "u2", 65534, 7 if "qual" in name else 65534
+                elif name == "tb_time_seconds":
+                    dtype, values = "f8", values - _SMAP_EPOCH
+                dataset = group.create_dataset(
+                    name + end, lattice.shape, dtype, chunks=(58, 241), fillvalue=off_swath, **_GZIP
+                )
+                dataset.attrs["_FillValue"] = np.array(fill, dtype)
+                if not unseen.all():
+                    stored = np.where(unseen | np.isnan(values), off_swath, values)
+                    dataset[window.within(lattice)] = stored.astype(dtype)
+            group["soil_moisture" + end].attrs["units"] = np.bytes_("cm**3/cm**3")
+    return path
+
+
+def write_imerg(
+    folder: Path,
+    start: int,
+    window: Grid,
+    rate: np.ndarray,
+    version: str = "V07B",
+    chunks: tuple[int, int] = (100, 100),
+) -> Path:
+    """The half hour from ``start``. ``rate`` is (lat, lon) in mm an hour, with NaN for missing."""
+    name, epoch = _IMERG[version]
+    begin, last = (datetime.fromtimestamp(start + lag, UTC) for lag in (0, 1799))
+    period = f"{begin:%Y%m%d-S%H%M%S}-E{last:%H%M%S}.{begin.hour * 60 + begin.minute:04}"
+    path = folder / f"3B-HHR.MS.MRG.3IMERG.{period}.{version}.HDF5"
+    path.write_bytes(_empty_imerg(version, chunks))
+    with h5py.File(path, "r+") as file:
+        file.attrs["FileHeader"] = np.bytes_(f"FileName={path.name};\nComment={SIMULATED};\n")
+        file["Grid/time"][0] = start - int(epoch.timestamp())
+        rows, cols = window.within(TENTH_DEGREE)
+        file[f"Grid/{name}"][0, cols, rows] = np.where(np.isnan(rate), _IMERG_FILL, rate).T
+    return path
+
+
+@cache
+def _empty_imerg(version: str, chunks: tuple[int, int]) -> bytes:
+    name, epoch = _IMERG[version]
+    image = BytesIO()
+    with h5py.File(image, "w", libver=("v110", "v110")) as file:
+        group = file.create_group("Grid")
+        for axis, centres in (("lat", TENTH_DEGREE.lat), ("lon", TENTH_DEGREE.lon)):
+            group.create_dataset(axis, data=centres.astype("f4"), shuffle=True, **_GZIP)
+        time = group.create_dataset("time", data=[0], dtype="i4")
+        time.attrs["units"] = np.bytes_(f"seconds since {epoch:%Y-%m-%d %H:%M:%S} UTC")
+        time.attrs["calendar"] = np.bytes_("julian")
+        rain = group.create_dataset(
+            name, (1, 3600, 1800), "f4", chunks=(1, *chunks), fillvalue=_IMERG_FILL, **_GZIP
+        )
+        rain.attrs["units"], rain.attrs["_FillValue"] = np.bytes_("mm/hr"), _IMERG_FILL
+        rain.attrs["DimensionNames"] = np.bytes_("time,lon,lat")
+    return image.getvalue()
+
+
+_STEPS_A_DAY = DAY // STEP
+_HALF_HOUR = HOUR // 2
+_DAYS_A_TASK = 15
+_SNOW_BIT, _FROZEN_BIT = 1 << 5, 1 << 8
+
+
+def write_granules(world: World, folder: Path, first_day: str, days: int) -> None:
+    """A SMAP L3 file for each day in ``folder/smap``, and 48 of IMERG in ``folder/imerg``."""
+    for product in ("smap", "imerg"):
+        (folder / product).mkdir(parents=True, exist_ok=True)
+    tasks = [
+        task(_write_days, world, folder.absolute(), first_day, range(days)[first:][:_DAYS_A_TASK])
+        for first in range(0, days, _DAYS_A_TASK)
+    ]
+    run_tasks("Simulating granules", tasks)
+
+
+def _write_days(world: World, folder: Path, first_day: str, days: range) -> None:
+    rain_grid = cells_under(TENTH_DEGREE, world.grid)
+    # Each task runs the world from its beginning, which costs little beside writing the files.
+    for midnight, states in islice(_days(world, first_day, days.stop), days.start, None):
+        random = np.random.default_rng([world.seed, 3, midnight])
+        passes = {name: _overpass(world, midnight, states, name, random) for name in LOCAL_HOURS}
+        write_smap_l3(folder / "smap", midnight, world.grid, passes)
+        for state in states:
+            depth = estimate_rain(world, rain_grid, state)
+            for index, share in enumerate(random.dirichlet(np.ones(STEP // _HALF_HOUR))):
+                start = state.seconds - STEP + index * _HALF_HOUR
+                write_imerg(folder / "imerg", start, rain_grid, np.round(2 * share * depth, 2))
+
+
+def _days(world: World, first_day: str, days: int) -> Iterator[tuple[int, list[State]]]:
+    start = int(np.datetime64(first_day, "s").astype(int))
+    states = world.run(start, days * _STEPS_A_DAY)
+    for day in range(days):
+        yield start + day * DAY, list(islice(states, _STEPS_A_DAY))
+
+
+def _overpass(
+    world: World, midnight: int, states: list[State], name: str, random: np.random.Generator
+) -> dict[str, np.ndarray]:
+    seconds = overpass_times(world.grid, midnight, name)
+    nearest = np.rint(np.nan_to_num(seconds - midnight) / STEP).astype(int) - 1
+    nearest = nearest.clip(0, len(states) - 1)
+
+    def then(field: str) -> np.ndarray:
+        return np.choose(nearest, [getattr(state, field) for state in states])
+
+    surface = then("snowy") * _SNOW_BIT | then("frozen") * _FROZEN_BIT
+    doubtful = (surface > 0) | (world.vegetation > 5) | (world.water > 0.05)
+    moisture = retrieve(world, then("moisture"), random)
+    return {
+        "soil_moisture": np.where(surface > 0, 0.05, moisture),  # ice looks like dry soil
+        "tb_time_seconds": seconds,
+        "retrieval_qual_flag": doubtful.astype(np.uint16),
+        "surface_flag": surface,
+        "vegetation_water_content": world.vegetation,
+        "static_water_body_fraction": world.water,
+        "bulk_density": 2.65 * (1 - world.porosity),
+    }
+
+
+def simulated_cube(world: World, first_day: str, days: int) -> xr.Dataset:
+    """A 12-hourly cube with no files between, and with ``truth``: the soil moisture itself."""
+    slots, steps = Slots(DAY // 2, 0), 2 * days
+    first = int(np.datetime64(first_day, "s").astype(int)) // slots.step + 1
+    moisture, rain, truth = np.full((3, steps, *world.grid.shape), np.nan, np.float32)
+    usable = (world.vegetation < 7) & (world.water < 0.01)
+    for day, (midnight, states) in enumerate(_days(world, first_day, days)):
+        for half, part in enumerate((states[: len(states) // 2], states[len(states) // 2 :])):
+            rain[2 * day + half] = sum(estimate_rain(world, world.grid, state) for state in part)
+            truth[2 * day + half] = part[-1].moisture
+        random = np.random.default_rng([world.seed, 3, midnight])
+        for name in LOCAL_HOURS:
+            fields = _overpass(world, midnight, states, name, random)
+            seconds = fields["tb_time_seconds"]
+            cells = np.nonzero(usable & ~np.isnan(seconds) & (fields["surface_flag"] == 0))
+            numbers = slots.nearest(seconds[cells]) - first
+            rows, cols, numbers = (each[numbers >= 0] for each in (*cells, numbers))
+            moisture[numbers, rows, cols] = fields["soil_moisture"][rows, cols]
+
+    series = {"soil_moisture": moisture, "precipitation": rain, "truth": truth}
+    cube = xr.Dataset(
+        {name: (("time", "y", "x"), values) for name, values in series.items()},
+        _coordinates(world.grid, slots, range(first, first + steps)),
+        {"comment": SIMULATED},
+    ).assign(porosity=(("y", "x"), world.porosity))
+    for variable in cube.data_vars.values():
+        like = "soil_moisture" if variable.name == "truth" else str(variable.name)
+        variable.attrs = VARIABLES[like] | {"grid_mapping": GRID_MAPPING}
+    return cube.transpose("y", "x", "time")
+
+
+def _coordinates(grid: Grid, slots: Slots, numbers: range) -> dict:
+    return coordinates(grid) | {"time": slots.times(numbers)}

@@ -1,0 +1,148 @@
+"""Results that are not cubes, as tables and as folders of files."""
+
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from smgrid.core.errors import SmgridError
+from smgrid.core.paths import replacing
+from smgrid.cube.open import cube_or_none
+from smgrid.cube.schema import check_version, is_timeless, pixel_dims, recorded
+from smgrid.methods.gapfill.product import Status
+from smgrid.methods.sm2rain.parameters import PARAMETERS, RANGE, SCORES
+from smgrid.methods.validation.pairs import NAMES, NUMBERS
+from smgrid.stats.metrics import INDICATORS
+from smgrid.writers.csv import write_csv
+
+PROXY, COMPARISON = "proxy.nc", "comparison.nc"
+_RECORDS = {PROXY: "sm2rain", COMPARISON: "compare", "downscaling.nc": "downscale"}
+
+
+def table_along(
+    result: xr.Dataset, dims: tuple[str, ...], names: Iterable[str] | None = None
+) -> pd.DataFrame:
+    """A row for each element of ``dims``: its coordinates, then variables, with flags in words."""
+    sizes, columns = {dim: result.sizes[dim] for dim in dims}, {}
+    labels = sorted(result.coords, key=lambda name: name not in dims)
+    for name in (*labels, *(result.data_vars if names is None else names)):
+        variable = result[name].variable
+        if "grid_mapping_name" not in variable.attrs and set(variable.dims) <= set(dims):
+            values = variable.set_dims(sizes).values.ravel()
+            words = variable.attrs.get("flag_meanings")
+            columns[name] = np.array(words.split())[values] if words else values
+    return pd.DataFrame(columns)
+
+
+def open_result(path: str) -> xr.Dataset | None:
+    """A result that has a page of its own, in memory; None for anything else."""
+    for name, record in _RECORDS.items():
+        if (file := Path(path) if Path(path).name == name else Path(path, name)).is_file():
+            try:
+                result = xr.load_dataset(file, engine="netcdf4", decode_timedelta=False)
+            except (OSError, ValueError) as error:
+                raise SmgridError(f"{file} is damaged. Make it again.") from error
+            check_version(result.attrs, str(file))
+            if not recorded(result, record):
+                raise SmgridError(f"{file} was not written by `smgrid {record}`.")
+            return result
+    stored = cube_or_none(path)
+    if stored is not None and is_timeless(stored) and recorded(stored, "sm2rain"):
+        return stored.load()
+    return None
+
+
+def pixel_table(scores: xr.Dataset) -> pd.DataFrame:
+    places = [name for name, coordinate in scores.coords.items() if coordinate.ndim]
+    table = scores.drop_vars(scores.coords.keys() - set(places)).to_dataframe(scores["n"].dims)
+    table["status"] = table["status"].map({status.value: status.name.lower() for status in Status})
+    first = [name for name in (*places, "status") if name in table]
+    return table[first + [name for name in table if name not in first]]
+
+
+_DATASET = "validation.nc"
+_TABLES = ("summary", "peak_summary", "scores", "peaks", "stations", "left_out")
+VALIDATION_FILES = (_DATASET, *(f"{table}.csv" for table in _TABLES))
+_PEAKS = ["events", "hits", "misses", "false_alarms", "pod", "far", "csi"]
+
+
+def write_validation(result: xr.Dataset, folder: Path) -> None:
+    frames = tables(result)
+    packed = {name: {"zlib": True} for name, array in result.items() if "time" in array.dims}
+    # The dataset is the likeliest to fail, so it is drafted before any table is replaced.
+    with replacing(folder / _DATASET) as draft:
+        result.to_netcdf(draft, engine="netcdf4", encoding=packed)
+        for name in _TABLES:
+            write_csv(frames[name], folder / f"{name}.csv")
+
+
+def tables(result: xr.Dataset) -> dict[str, pd.DataFrame]:
+    scores = _long(result[[*INDICATORS, "note"]], "subset")
+    peaks = _long(result[[*_PEAKS, "rain_source", "peak_note"]], "rain")
+    own = [name for name, array in result.items() if array.dims == ("location",)]
+    left_out = [*NAMES, *NUMBERS, "reason", "detail"]
+    return {
+        "summary": _medians(scores, "subset", list(INDICATORS), "rmse"),
+        "peak_summary": _medians(peaks, "rain", _PEAKS, "csi"),
+        "scores": scores,
+        "peaks": peaks,
+        "stations": pd.DataFrame({name: result[name].values for name in (*NAMES, *NUMBERS, *own)}),
+        "left_out": pd.DataFrame({name: result[f"left_out_{name}"].values for name in left_out}),
+    }
+
+
+def _long(scores: xr.Dataset, split: str) -> pd.DataFrame:
+    frame = scores.to_dataframe(["product", split, "location"]).reset_index()
+    return frame[["product", split, *NAMES, "depth_from", "depth_to", *scores.data_vars]]
+
+
+def _medians(frame: pd.DataFrame, split: str, names: list[str], counted: str) -> pd.DataFrame:
+    """Over the stations where ``counted`` is defined."""
+    keys = [frame["product"], frame[split]]
+    groups = frame[names].where(frame[counted].notna(), axis=0).groupby(keys, sort=False)
+    medians = groups.median()
+    medians.insert(0, "stations", groups[counted].count())
+    notes = frame.filter(like="note").iloc[:, 0].groupby(keys, sort=False)
+    medians["note"] = notes.agg(lambda texts: "; ".join(texts.unique()) if all(texts) else "")
+    return medians.reset_index()
+
+
+PAGE = "report.html"
+COMPARISON_FILES = (COMPARISON, "area.csv", "places.csv", PAGE)
+
+
+def write_comparison(result: xr.Dataset, folder: Path) -> None:
+    lead = ("product", "season") if "season" in result.dims else ("product",)
+    places = place_dims(result)
+    by_place = [str(name) for name, array in result.items() if places[0] in array.dims]
+    table = table_along(result, (*lead, *places), by_place)
+    table["best"] = np.array([*result["product"].values, ""], object)[table["best"]]
+    with replacing(folder / COMPARISON) as draft:
+        result.to_netcdf(draft, engine="netcdf4")
+        write_csv(table_along(result, lead), folder / "area.csv")
+        write_csv(table[table["count"] > 0], folder / "places.csv")
+
+
+def place_dims(result: xr.Dataset) -> tuple[str, ...]:
+    return ("location",) if "location" in result.dims else ("y", "x")
+
+
+PROXY_FILES = (PROXY, "scores.csv", "agreement.csv")
+
+
+def write_proxy(result: xr.Dataset, folder: Path) -> None:
+    with replacing(folder / PROXY) as draft:
+        result.to_netcdf(draft, engine="netcdf4")
+        write_csv(table_along(result, ("location",)), folder / "scores.csv")
+        if "group" in result.dims:
+            write_csv(table_along(result, ("group", "indicator")), folder / "agreement.csv")
+        else:
+            (folder / "agreement.csv").unlink(missing_ok=True)  # it would be of an earlier run
+
+
+def parameter_table(parameters: xr.Dataset) -> pd.DataFrame:
+    first = ("status", *PARAMETERS, *RANGE, *SCORES, *(f"holdout_{name}" for name in SCORES))
+    names = [name for name in dict.fromkeys((*first, *map(str, parameters))) if name in parameters]
+    return table_along(parameters, pixel_dims(parameters), names)
