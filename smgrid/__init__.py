@@ -12,9 +12,8 @@ from smgrid.core.version import __version__
 
 if _TYPE_CHECKING:
     from smgrid import sm2rain
-    from smgrid.cube.open import open_cube
-    from smgrid.cube.write import write
     from smgrid.ingestion.ingest import ingest
+    from smgrid.ingestion.inputs import open_cube
     from smgrid.methods.compare.compare import compare
     from smgrid.methods.downscale.downscale import downscale
     from smgrid.methods.downscale.single_channel import single_channel
@@ -24,6 +23,8 @@ if _TYPE_CHECKING:
     from smgrid.readers.read import read
     from smgrid.stats.collocation import three_cornered_hat, triple_collocation
     from smgrid.stats.metrics import metrics
+    from smgrid.synthetic.granules import sample
+    from smgrid.writers.store import write
 
 __all__ = [
     "SmgridError",
@@ -37,6 +38,7 @@ __all__ = [
     "metrics",
     "open_cube",
     "read",
+    "sample",
     "single_channel",
     "sm2rain",
     "three_cornered_hat",
@@ -53,13 +55,14 @@ _HOMES = {
     "gapfill": "smgrid.methods.gapfill.gapfill",
     "ingest": "smgrid.ingestion.ingest",
     "metrics": "smgrid.stats.metrics",
-    "open_cube": "smgrid.cube.open",
+    "open_cube": "smgrid.ingestion.inputs",
     "read": "smgrid.readers.read",
+    "sample": "smgrid.synthetic.granules",
     "single_channel": "smgrid.methods.downscale.single_channel",
     "three_cornered_hat": "smgrid.stats.collocation",
     "triple_collocation": "smgrid.stats.collocation",
     "validate": "smgrid.methods.validation.validate",
-    "write": "smgrid.cube.write",
+    "write": "smgrid.writers.store",
 }
 
 

@@ -23,6 +23,7 @@ from smgrid.cli import (
     validate,
 )
 from smgrid.cli.terminal import reporting
+from smgrid.core.errors import spelled
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -78,4 +79,4 @@ def main() -> None:
     try:
         app(prog_name="smgrid")
     except SmgridError as error:
-        sys.exit(f"Error: {error}")
+        sys.exit(f"Error: {spelled(error.text, for_shell=True)}")

@@ -79,14 +79,14 @@ def _validate(products: list[Path], cube: Path, stations: Path, folder: Path) ->
 
 
 def _report(product: Path, folder: Path, page: Path) -> None:
-    from smgrid.reporting.context import Subject, open_validation
+    from smgrid.reporting.context import ReportContext, open_validation
     from smgrid.reporting.gapfill_page import page_of
     from smgrid.reporting.overview import draw_overview
     from smgrid.reporting.page import write_page
 
     say(f"\nsmgrid report {product} --validation {folder} -o {page}")
     with open_validation(folder) as validation:
-        subject = Subject.of(smgrid.open_cube(product), validation=validation)
+        subject = ReportContext.of(smgrid.open_cube(product), validation=validation)
         write_page(page_of(subject), page)
         footnote = "Simulated satellite, rain and station data, from smgrid demo. Not observations."
         draw_overview(subject, footnote, page.with_name("figure.png"))

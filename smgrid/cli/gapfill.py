@@ -83,7 +83,7 @@ def gapfill(
         given = smgrid.open_cube(parameters) if parameters else None
         product = smgrid.gapfill(lazy, method or "pqf", given, **thresholds)
     with computing(workers, scheduler, cluster, is_small(dataset)):
-        if append and just_swapped and _rests_on(earlier, dataset):
+        if append and just_swapped and was_made_from(earlier, dataset):
             product = earlier
         else:
             product = write_result(product, dataset, output, overwrite or append)
@@ -105,7 +105,7 @@ def _check_append(output: str, others: dict[str, object]) -> None:
         raise smgrid.SmgridError(f"{output} holds no parameters, so --append needs a Zarr product.")
 
 
-def _rests_on(product: "xr.Dataset", cube: "xr.Dataset") -> bool:
+def was_made_from(product: "xr.Dataset", cube: "xr.Dataset") -> bool:
     """Whether it has the cube's times, and the same granules behind them."""
     from smgrid.cube.schema import recorded
 

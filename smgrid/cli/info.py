@@ -23,7 +23,7 @@ def info(
 
     if verify:
         with computing(workers, scheduler, cluster, small=True):
-            verified = open.verify(store)
+            verified = open.verify_store(store)
     cube = smgrid.open_cube(store)
     show(store, summary(cube))
     show("Contents", contents(cube))

@@ -23,36 +23,17 @@ def open_input(
 
     The options are the command line's: see ``Variables``, ``Units`` and ``Step``.
     """
-    from smgrid.ingestion.table import is_table, table_cube
-
-    if is_table(path):
-        names, stated = by_variable("variable", variable), by_variable("units", units)
-        return table_cube(path, names, stated, step)
-    cube = smgrid.open_cube(path)
-    if variable or units or step:
-        raise smgrid.SmgridError(
-            f"{path} is a cube, and --variable, --units and --step are for tables. Give them to "
-            "`smgrid ingest`."
-        )
-    return cube
+    names, stated = by_variable("variable", variable), by_variable("units", units)
+    return smgrid.open_cube(path, variable=names, units=stated, step=step)
 
 
 def open_any(
     path: str, variable: list[str] | None = None, units: list[str] | None = None
 ) -> "xr.Dataset":
     """A cube if it is one, or else whatever ``read`` makes of it."""
-    from smgrid.cube.open import cube_or_none
+    from smgrid.ingestion.inputs import as_series
 
-    if _is_store(path):
-        return open_input(path, variable=variable, units=units)
-    if not (variable or units):
-        cube = cube_or_none(path)
-        if cube is not None and _SERIES & set(cube.data_vars):
-            return cube
-    names, stated = by_variable("variable", variable), by_variable("units", units)
-    dataset = smgrid.read(path, variable=names, units=stated)
-    dataset.encoding.setdefault("source", path)
-    return dataset
+    return as_series(path, by_variable("variable", variable), by_variable("units", units))
 
 
 def open_maps(path: str) -> "xr.Dataset":

@@ -63,7 +63,7 @@ def write_result(
 def _write_table(result: "xr.Dataset", source: "xr.Dataset", output: str) -> None:
     """If ``source`` came from a table, each site keeps to its own period."""
     from smgrid.core.paths import local_path
-    from smgrid.ingestion.table import own_periods
+    from smgrid.cube.schema import own_periods
     from smgrid.writers.csv import series_tables, write_csv_parts
 
     inside = own_periods(source)

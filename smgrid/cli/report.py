@@ -41,7 +41,7 @@ def report(
     from smgrid.core.paths import checked_file
     from smgrid.cube.schema import recorded
     from smgrid.reporting.comparison_page import comparison_page
-    from smgrid.reporting.context import Subject, open_validation
+    from smgrid.reporting.context import ReportContext, open_validation
     from smgrid.reporting.downscaling_page import downscaling_page
     from smgrid.reporting.gapfill_page import page_of
     from smgrid.reporting.page import write_page
@@ -59,7 +59,7 @@ def report(
         _announce(path)
         return
     with computing(workers, scheduler, cluster, small=True), ExitStack() as stack:
-        subject = Subject.of(
+        subject = ReportContext.of(
             smgrid.open_cube(product),
             smgrid.open_cube(cube) if cube else None,
             stack.enter_context(open_validation(validation)) if validation else None,

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 import typer
 
+from smgrid.core.errors import on_command_line, spelled
 from smgrid.parallel.clusters import Terminated
 
 if TYPE_CHECKING:
@@ -21,7 +22,7 @@ _shown: list["Progress"] = []
 def reporting() -> Iterator[None]:
     """Around a whole command, so that a terminal never stands still."""
     try:
-        with warnings.catch_warnings(), ExitStack() as stack:
+        with on_command_line(), warnings.catch_warnings(), ExitStack() as stack:
             warnings.showwarning = lambda message, *_, **__: warn(str(message))
             if sys.stderr.isatty():
                 stack.enter_context(_progress())
@@ -33,12 +34,12 @@ def reporting() -> Iterator[None]:
 
 def say(text: str) -> None:
     with paused():
-        print(text, flush=True)  # a batch job's log should have it before the next wait
+        print(spelled(text), flush=True)  # a batch job's log should have it before the next wait
 
 
 def warn(text: str) -> None:
     with paused():
-        print(f"Warning: {text}", file=sys.stderr)
+        print(f"Warning: {spelled(text)}", file=sys.stderr)
 
 
 def show(heading: str, lines: list[tuple[str, str]]) -> None:

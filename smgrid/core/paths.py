@@ -11,7 +11,7 @@ from uuid import uuid4
 import fsspec
 from fsspec.implementations.local import LocalFileSystem
 
-from smgrid.core.errors import PassingError, SmgridError
+from smgrid.core.errors import SmgridError, TransientError, command
 from smgrid.core.extras import require
 
 Location = str | os.PathLike[str]
@@ -70,7 +70,7 @@ def reaching(location: object, verb: str = "read") -> Iterator[None]:
         if not isinstance(error, OSError) and library not in _NETWORK_LIBRARIES:
             raise
         cause = getattr(error, "strerror", None) or str(error) or type(error).__name__
-        raise PassingError(
+        raise TransientError(
             f"{location}: cannot {verb} it: {cause.splitlines()[0].rstrip('.')}. Once that is "
             "mended, the same command goes on from what was finished."
         ) from error
@@ -192,3 +192,13 @@ def replacing(path: Location) -> Iterator[Path]:
     finally:
         with suppress(OSError):
             draft.unlink()
+
+
+def check_store_name(store: Location) -> None:
+    """Refuse to make a Zarr folder under a name that promises another format."""
+    suffix = Path(store).suffix.lower()
+    if suffix in (".nc", ".nc4", ".tif", ".tiff", ".csv", ".tsv", ".xls", ".xlsx", ".h5", ".html"):
+        raise SmgridError(
+            f"{store}: this writes a Zarr store, so end its name in .zarr. "
+            f"{command('export')} writes NetCDF, GeoTIFF and CSV."
+        )

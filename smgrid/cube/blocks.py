@@ -14,6 +14,7 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.optimization import cull
 from distributed import Future
 
+from smgrid.cube.schema import pixel_dims
 from smgrid.parallel.tasks import run_tasks, task
 
 _CHUNK_VALUES = 8_000_000  # 32 MB of float32
@@ -101,3 +102,12 @@ def compute_maps(maps: xr.Dataset, dims: tuple[str, ...], label: str) -> xr.Data
 
 def _parts(*parts: np.ndarray) -> tuple[np.ndarray, ...]:
     return parts
+
+
+def in_blocks(cube: xr.Dataset) -> xr.Dataset:
+    """Lazy, in blocks of pixels, so that the work shows progress and runs on any cluster."""
+    if cube.chunks:
+        return cube
+    lazy = cube.chunk(block_shape(cube.sizes, pixel_dims(cube))).assign_coords(cube.coords)
+    lazy.encoding = cube.encoding
+    return lazy

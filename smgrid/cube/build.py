@@ -22,7 +22,7 @@ from typing import Any
 
 from fsspec import AbstractFileSystem
 
-from smgrid.core.errors import PassingError, SmgridError
+from smgrid.core.errors import SmgridError, TransientError
 from smgrid.core.paths import Location, is_remote, locate, reaching, url_of
 from smgrid.cube.lock import locked
 from smgrid.cube.manifest import EDITION, LostChunksError, listing
@@ -88,7 +88,7 @@ class Build:
     def check_live(self) -> None:
         """Tasks call this before they write, as they can outlive a job that has failed."""
         if not self.has("begun"):
-            raise PassingError(f"{self.folder} was removed, or this worker cannot see it.")
+            raise TransientError(f"{self.folder} was removed, or this worker cannot see it.")
 
 
 def is_begun(store: Location) -> bool:

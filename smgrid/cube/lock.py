@@ -15,7 +15,7 @@ import psutil
 from fsspec import AbstractFileSystem
 from fsspec.implementations.local import LocalFileSystem
 
-from smgrid.core.errors import PassingError
+from smgrid.core.errors import TransientError
 
 _LOCK, _LEASE = "smgrid.lock", "smgrid.lease"
 _RENEWAL_SECONDS = 3.0
@@ -52,8 +52,8 @@ def _quietly(remove: Callable[[str], None], path: str) -> None:
         remove(path)
 
 
-def _taken(store: object) -> PassingError:
-    return PassingError(f"Another command is writing {store}. Wait for it to end.")
+def _taken(store: object) -> TransientError:
+    return TransientError(f"Another command is writing {store}. Wait for it to end.")
 
 
 class _Lease:

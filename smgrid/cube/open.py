@@ -4,6 +4,7 @@ import json
 import os
 import warnings
 from dataclasses import dataclass
+from pathlib import Path
 
 import dask.array
 import numpy as np
@@ -13,7 +14,7 @@ from dask.base import tokenize
 from fsspec import AbstractFileSystem
 from zarr.codecs import Crc32cCodec
 
-from smgrid.core.errors import PassingError, SmgridError
+from smgrid.core.errors import SmgridError, TransientError
 from smgrid.core.paths import (
     Location,
     is_remote,
@@ -26,14 +27,18 @@ from smgrid.core.paths import (
 from smgrid.cube import manifest
 from smgrid.cube.blocks import block_shape
 from smgrid.cube.build import is_begun
-from smgrid.cube.schema import UNFINISHED_KEY, check_cube, pixel_dims, unfinished_error
+from smgrid.cube.schema import (
+    LEDGER_GROUP,
+    UNFINISHED_KEY,
+    check_storable,
+    pixel_dims,
+    unfinished_error,
+)
 from smgrid.cube.store import open_array
-from smgrid.ingestion.ledger import GROUP as LEDGER
-from smgrid.ingestion.table import is_table
 from smgrid.parallel.tasks import run_tasks, task
 
 
-def open_cube(store: Location) -> xr.Dataset:
+def open_store(store: Location) -> xr.Dataset:
     """Open a cube or product lazily, in blocks of pixels with all of time.
 
     ``store`` is a Zarr store at a path or an fsspec URL, or a local NetCDF file. One that is
@@ -46,11 +51,17 @@ def open_cube(store: Location) -> xr.Dataset:
 def cube_or_none(store: Location) -> xr.Dataset | None:
     """As ``open_cube``, where another thing may stand. A failing network still raises."""
     try:
-        return open_cube(store)
+        return open_store(store)
     except SmgridError as error:
-        if isinstance(error, PassingError) and is_remote(store):
+        if isinstance(error, TransientError) and is_remote(store):
             raise
         return None
+
+
+def is_store(store: Location) -> bool:
+    """Whether it is a Zarr store, or is named as one."""
+    marked = any(Path(store, name).exists() for name in ("zarr.json", ".zgroup"))
+    return marked or os.fspath(store).rstrip("/").endswith(".zarr")
 
 
 def _open(store: Location) -> xr.Dataset:
@@ -85,17 +96,12 @@ def _open(store: Location) -> xr.Dataset:
     except (OSError, ValueError, KeyError, TypeError, RuntimeError) as error:
         if isinstance(error, OSError) and is_remote(url):
             raise
-        if is_table(os.fspath(store)):
-            raise SmgridError(
-                f"{store} is a table, and this needs a cube or product. `smgrid ingest` and "
-                "`smgrid gapfill` make one of a table, with an output that ends in .zarr."
-            ) from error
         cause = getattr(error, "strerror", None) or str(error).splitlines()[0]
         raise SmgridError(
             f"{store} is damaged, or is not a Zarr or NetCDF cube: {cause}."
         ) from error
     cube.encoding["source"] = url
-    check_cube(cube, or_timeless=True)
+    check_storable(cube)
 
     # The arrays' names change when the store does, which is how a resume can tell.
     versions = {key: version_of(files[key]) for key in sorted(files)}
@@ -123,7 +129,7 @@ def _check_files(store: Location, filesystem: AbstractFileSystem, path: str, fil
     present = {key.partition("/")[0] for key in files}
     if lost := [key for key in missing if key.partition("/")[0] in present]:
         raise manifest.damage_error(store, "are missing", lost)
-    if gone := sorted({key.partition("/")[0] for key in missing} - {LEDGER}):
+    if gone := sorted({key.partition("/")[0] for key in missing} - {LEDGER_GROUP}):
         warnings.warn(f"{store} has lost {', '.join(gone)} since it was written.", stacklevel=4)
 
 
@@ -149,7 +155,7 @@ class _Stored:
     def _check_edition(self) -> None:
         """Else a result could mix two stores, or take one that this worker cannot see as empty."""
         if self._edition and manifest.edition(*locate(self._url)) != self._edition:
-            raise PassingError(
+            raise TransientError(
                 f"{self._url} was replaced or removed after it was opened, or a worker cannot see "
                 "it. Open it again."
             )
@@ -173,7 +179,7 @@ class Verified:
     guarded: bool  # whether it has a manifest and checksums, without which little can be told
 
 
-def verify(store: Location) -> Verified:
+def verify_store(store: Location) -> Verified:
     """Raise, naming the files, unless every chunk is there and passes its checksum."""
     filesystem, path = locate(store)
     with reaching(store):
@@ -221,7 +227,7 @@ def _spoilt(name: str, array: zarr.Array, indices: list[tuple[int, ...]]) -> lis
 
 def _read_through(store: Location) -> Verified:
     """For a NetCDF file or another tool's store, whose own errors are all there is to go by."""
-    lazy = [array.data for array in open_cube(store).data_vars.values() if array.chunks]
+    lazy = [array.data for array in open_store(store).data_vars.values() if array.chunks]
     blocks = [block for array in lazy for block in array.to_delayed().ravel()]
     run_tasks("Verifying", [block.size for block in blocks])
     return Verified(len(blocks), False)

@@ -13,6 +13,8 @@ from smgrid.core.version import __version__
 FORMAT_VERSION = 1
 FORMAT_KEY = "smgrid_format_version"
 UNFINISHED_KEY = "smgrid_unfinished"
+LEDGER_GROUP = "smgrid_ledger"
+PERIODS = "smgrid_periods"  # in the encoding of a table's cube: each site's first and last time
 RAIN_IN_FILL = "smgrid_rain_in_fill"  # on a variable, so that it goes where the values go
 
 # The limits of what can be true, and the usual reason for a value beyond them.
@@ -55,7 +57,20 @@ def product_of(
         *(name for name in ("lat", "lon", mapping) if name in cube.variables),
     ]
     coords = {name: cube[name].variable for name in names}
-    return xr.Dataset(variables, coords, cube.attrs | provenance(**records))
+    product = xr.Dataset(variables, coords, cube.attrs | provenance(**records))
+    product.encoding = {PERIODS: cube.encoding[PERIODS]} if PERIODS in cube.encoding else {}
+    return product
+
+
+def own_periods(dataset: xr.Dataset) -> np.ndarray | None:
+    """On (location, time), whether a slot lies between its site's first and last rows in the
+    table that the dataset was made from. None if it was made from no table."""
+    periods = dataset.encoding.get(PERIODS, {})
+    sites = dataset["station"].values.ravel().tolist() if "station" in dataset.coords else []
+    if not sites or "time" not in dataset.dims or not set(sites) <= set(periods):
+        return None
+    ends, times = np.array([periods[site] for site in sites]), dataset["time"].values
+    return (times >= ends[:, :1]) & (times <= ends[:, 1:])
 
 
 def source_of(cube: xr.Dataset) -> str:
@@ -65,11 +80,10 @@ def source_of(cube: xr.Dataset) -> str:
 
 def pixel_dims(cube: xr.Dataset) -> tuple[str, ...]:
     """The dimensions that a series' place is given by: y and x, location, or the user's own."""
-    if is_timeless(cube):
-        series = [cube["status"]]
-    else:
-        series = [variable for variable in cube.data_vars.values() if "time" in variable.dims]
-    dims = [str(dim) for dim in max(series, key=lambda v: v.ndim).dims if dim != "time"]
+    arrays = list(cube.data_vars.values())
+    series = [array for array in arrays if "time" in array.dims]
+    placed = [cube["status"]] if is_timeless(cube) else series or arrays
+    dims = [str(dim) for dim in max(placed, key=lambda v: v.ndim).dims if dim != "time"]
     return ("y", "x") if set(dims) == {"y", "x"} else tuple(dims)
 
 
@@ -78,15 +92,20 @@ def is_timeless(dataset: xr.Dataset) -> bool:
     return "time" not in dataset.dims and "status" in dataset and FORMAT_KEY in dataset.attrs
 
 
-def check_cube(cube: xr.Dataset, or_timeless: bool = False) -> None:
-    """Raise unless ``cube`` follows the schema, as far as can be told without reading its data."""
-    if not isinstance(cube, xr.Dataset):
-        kind = type(cube).__name__
-        raise SmgridError(f"Expected an xarray.Dataset, not {kind}; open_cube(path) gives one.")
+def check_cube(cube: xr.Dataset) -> None:
+    """Raise unless a method can take it, as far as can be told without reading its data."""
+    check_storable(cube)
+    _check_even_time(cube, source_of(cube))
+
+
+def check_storable(cube: xr.Dataset) -> None:
+    """As ``check_cube``, but the times may be uneven, and a map needs none."""
     source = source_of(cube)
     check_version(cube.attrs, source)
-    if not (or_timeless and is_timeless(cube)):
-        _check_time(cube, source)
+    if not cube.data_vars:
+        raise SmgridError(f"{source} is not a cube: it has no variables.")
+    if "time" in cube.dims:
+        _check_times_ascend(cube["time"].values, source)
     for name in _RANGES.keys() & cube.data_vars.keys():
         units, expected = cube[name].attrs.get("units"), VARIABLES[name]["units"]
         if units is not None and str(units).strip().lower() not in UNIT_SPELLINGS[expected]:
@@ -111,17 +130,26 @@ def unfinished_error(source: str) -> SmgridError:
     return SmgridError(f"{source} is unfinished. Run the command that writes it again, to resume.")
 
 
-def _check_time(cube: xr.Dataset, source: str) -> None:
+def _check_times_ascend(times: np.ndarray, source: str) -> None:
+    if times.dtype.kind != "M" or not times.size or np.isnat(times).any():
+        raise SmgridError(f"{source}: time must hold UTC dates of the standard calendar.")
+    if (back := times[1:] <= times[:-1]).any():
+        first, second = np.datetime_as_string(times[back.argmax() :][:2], "m")
+        raise SmgridError(
+            f"{source}: time does not ascend: {first} is followed by {second}. Sort it, and keep "
+            "one value for each time."
+        )
+
+
+def _check_even_time(cube: xr.Dataset, source: str) -> None:
     if not any("time" in variable.dims for variable in cube.data_vars.values()):
         raise SmgridError(f"{source} is not a cube: none of its variables has a time dimension.")
     times = cube["time"].values
-    if times.dtype.kind != "M" or not times.size or np.isnat(times).any():
-        raise SmgridError(f"{source}: time must hold UTC dates of the standard calendar.")
     gaps = np.diff(times)
-    if gaps.size and (odd := (gaps != np.sort(gaps)[(gaps.size - 1) // 2]) | (gaps <= 0)).any():
+    if gaps.size and (odd := gaps != np.sort(gaps)[(gaps.size - 1) // 2]).any():
         first, second = np.datetime_as_string(times[odd.argmax() :][:2], "m")
         raise SmgridError(
-            f"{source}: time is uneven or does not ascend: {first} is followed by {second}. "
+            f"{source}: time is uneven: {first} is followed by {second}. "
             "Put it on evenly spaced steps, with NaN where there is no value."
         )
 

@@ -8,34 +8,21 @@ import xarray as xr
 import zarr
 from dask.base import tokenize
 
-from smgrid.core.errors import PassingError, SmgridError
+from smgrid.core.errors import SmgridError, TransientError
 from smgrid.core.paths import Location
 from smgrid.cube import manifest
 from smgrid.cube import store as store_module
 from smgrid.cube.blocks import block_shape, block_tasks
 from smgrid.cube.build import Build, building, check_target
-from smgrid.cube.schema import check_cube, pixel_dims
+from smgrid.cube.schema import check_storable, pixel_dims
 from smgrid.parallel.tasks import run_tasks
 
 _LARGEST_CHUNK = 32_000_000  # values
 
 
-def write(dataset: xr.Dataset, store: Location, *, overwrite: bool = False) -> None:
-    """Compute a cube or product and write it as Zarr, chunked by pixel.
-
-    The store appears only when it is whole. After an interruption, the same call goes on from
-    the blocks that were finished. Runs on the current Dask client, if there is one.
-
-    Parameters
-    ----------
-    dataset
-        Lazy or in memory, with an evenly spaced ``time``.
-    store
-        A path or an fsspec URL.
-    overwrite
-        Replace an existing cube, once the new one is whole.
-    """
-    check_cube(dataset, or_timeless=True)
+def write_store(dataset: xr.Dataset, store: Location, *, overwrite: bool = False) -> None:
+    """The work of the public ``write``, which describes it."""
+    check_storable(dataset)
     check_target(store, overwrite)
     dims = pixel_dims(dataset)
     blocks = _blocks(dataset, dims)
@@ -60,7 +47,7 @@ def write(dataset: xr.Dataset, store: Location, *, overwrite: bool = False) -> N
         try:
             _write_blocks(variables, blocks, build)
         except SmgridError as error:
-            if not isinstance(error, PassingError):
+            if not isinstance(error, TransientError):
                 build.discard()  # the input is at fault, so resuming would fail again
             raise
         store_module.seal(build.url("new"), {})

@@ -1,9 +1,23 @@
 """The nearest of some points on the globe."""
 
 import numpy as np
+import xarray as xr
 from scipy.spatial import KDTree
 
 _EARTH_KM = 6371.0088
+
+
+def position_names(dataset: xr.Dataset) -> dict[str, str]:
+    """The dataset's own names for ``lat`` and ``lon``, where it has others, as renames."""
+    renames = {}
+    for short, long in (("lat", "latitude"), ("lon", "longitude")):
+        if short in dataset.variables or short in dataset.dims:
+            continue
+        spelt = [name for name in dataset.variables if str(name).lower() in (short, long)]
+        stated = [n for n, v in dataset.variables.items() if v.attrs.get("standard_name") == long]
+        for name in (spelt or stated)[:1]:
+            renames[str(name)] = short
+    return renames
 
 
 def nearest(targets: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from smgrid.core.errors import SmgridError
-from smgrid.core.units import DAY, HOUR
+from smgrid.core.units import DAY
 
 Duration = str | float | timedelta | np.timedelta64
 Moment = str | date | np.datetime64

@@ -9,7 +9,7 @@ import numpy as np
 from smgrid.core.errors import SmgridError
 from smgrid.core.paths import Location
 from smgrid.cube.build import finish_swaps
-from smgrid.cube.open import open_cube
+from smgrid.cube.open import open_store
 from smgrid.cube.schema import recorded, source_of
 from smgrid.grids.box import Box
 from smgrid.grids.grid import LATTICES, Grid
@@ -37,7 +37,7 @@ class Earlier:
     @classmethod
     def open(cls, store: Location) -> "Earlier":
         finish_swaps(store)
-        cube = open_cube(store)
+        cube = open_store(store)
         url, record = source_of(cube), recorded(cube, "ingest") or {}
         if recorded(cube, "gapfill"):
             raise SmgridError(
@@ -148,5 +148,5 @@ class Earlier:
 
     def check_unchanged(self) -> None:
         """Call this under the store's lock."""
-        if recorded(open_cube(self.url), "ingest") != self.record:
+        if recorded(open_store(self.url), "ingest") != self.record:
             raise SmgridError(f"Another command has just changed {self.url}. Run this one again.")

@@ -19,7 +19,7 @@ from smgrid.ingestion.ledger import Ledger, carried, carry
 from smgrid.ingestion.plan import Layout, Settings, Slab, plan, reach, wanted
 from smgrid.ingestion.points import SKIP_HINT
 from smgrid.ingestion.transpose import fill_cube
-from smgrid.ingestion.warnings import doubts_of
+from smgrid.ingestion.warnings import ingest_warnings
 from smgrid.parallel.tasks import run_tasks, task
 from smgrid.readers.catalogue import Catalogue, scan, stamp
 from smgrid.readers.intervals import settled
@@ -194,7 +194,7 @@ def ingest_granules(
     rain = (image for image in used if image.timing == "total")
     totals["split"] = any(image.end - image.start > settings.slots.step for image in rain)
     doubts = sorted({image.doubt for image in used} - {""})
-    for message in doubts + doubts_of(record | {"skipped": skipped}, totals, settings.slots):
+    for message in doubts + ingest_warnings(record | {"skipped": skipped}, totals, settings.slots):
         warnings.warn(message, stacklevel=3)
 
 

@@ -11,9 +11,9 @@ from smgrid.core.errors import SmgridError
 from smgrid.core.paths import Location
 from smgrid.core.units import HOUR
 from smgrid.cube.build import check_target
-from smgrid.cube.open import open_cube
+from smgrid.cube.open import open_store
 from smgrid.cube.schema import recorded
-from smgrid.cube.write import write
+from smgrid.cube.write import write_store
 from smgrid.grids.box import parse_box
 from smgrid.grids.grid import parse_grid
 from smgrid.grids.slots import Duration, Moment, Slots
@@ -21,7 +21,7 @@ from smgrid.ingestion.append import Earlier
 from smgrid.ingestion.granules import ingest_granules
 from smgrid.ingestion.plan import Settings
 from smgrid.ingestion.points import point_cube
-from smgrid.ingestion.warnings import doubts_of
+from smgrid.ingestion.warnings import ingest_warnings
 from smgrid.readers.choices import Choices
 from smgrid.readers.files import Paths, inputs_of
 from smgrid.readers.products import check_quality
@@ -122,12 +122,12 @@ def ingest(
         ingest_granules(
             files, store, settings, skip_bad=skip_bad, overwrite=overwrite, earlier=earlier
         )
-        return open_cube(store)
+        return open_store(store)
     if lattice is not None or retrieval_inputs:
         option = "--retrieval-inputs" if retrieval_inputs else "--grid"
         raise SmgridError(f"{option} is for granules, not stations or series. Leave it out.")
     cube, totals = point_cube(files, choices, settings, max_distance, skip_bad)
-    write(cube, store, overwrite=overwrite)
-    for message in doubts_of(recorded(cube, "ingest"), totals, slots):
+    write_store(cube, store, overwrite=overwrite)
+    for message in ingest_warnings(recorded(cube, "ingest"), totals, slots):
         warnings.warn(message, stacklevel=2)
-    return open_cube(store)
+    return open_store(store)

@@ -12,12 +12,12 @@ from functools import partial
 import numpy as np
 
 from smgrid.core.units import DAY
+from smgrid.cube.schema import LEDGER_GROUP
 from smgrid.cube.store import CODECS, open_group
 from smgrid.grids.grid import Grid, cells_under
 from smgrid.readers.load import SAME_PASS_SECONDS, Loader
 from smgrid.readers.protocol import CARRIED, Image
 
-GROUP = "smgrid_ledger"
 _COLUMNS = ("start", "end", "first_slot", "end_slot", "rank", "left", "top", "right", "bottom")
 _START, _END, _FIRST_SLOT, _END_SLOT, _RANK, _LEFT, _TOP, _RIGHT, _BOTTOM = range(len(_COLUMNS))
 
@@ -39,7 +39,7 @@ class Ledger:
 
     @classmethod
     def load(cls, url: str) -> "Ledger":
-        group = open_group(url, "r", GROUP)
+        group = open_group(url, "r", LEDGER_GROUP)
         tables = {
             name.removesuffix("_images"): np.asarray(array[:])
             for name, array in group.arrays()
@@ -54,7 +54,7 @@ class Ledger:
         return cls(set(np.asarray(dict(group.arrays())["files"][:]).tolist()), tables, running)
 
     def save(self, url: str) -> None:
-        group = open_group(url, "a", GROUP)
+        group = open_group(url, "a", LEDGER_GROUP)
         create = partial(group.create_array, compressors=CODECS, overwrite=True)
         files = np.array(sorted(self.files), np.uint64)
         create("files", data=files, dimension_names=["file"])

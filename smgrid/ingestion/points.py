@@ -22,7 +22,7 @@ from smgrid.parallel.tasks import run_tasks, task
 from smgrid.readers.choices import MOISTURE, Choices
 from smgrid.readers.intervals import cadence
 from smgrid.readers.problems import GranuleError, impossible
-from smgrid.readers.protocol import Kind, Offer, Part, Place, Track
+from smgrid.readers.protocol import Kind, Part, Place, SeriesSource, Track
 from smgrid.readers.read import DIMS, MOST_VALUES, point_coordinates
 from smgrid.readers.sources import check_placed, chosen_offers, places_of
 
@@ -131,7 +131,7 @@ def point_cube(
 
 def offered(
     files: list[str], choices: Choices, quality: str, box: Box | None, skip_bad: bool
-) -> tuple[dict[str, Offer], list[GranuleError]]:
+) -> tuple[dict[str, SeriesSource], list[GranuleError]]:
     """What gives each variable, and the files that are skipped."""
     bad: list[GranuleError] = []
     try:
@@ -144,7 +144,7 @@ def offered(
 
 
 def slotted_cube(
-    chosen: dict[str, Offer],
+    chosen: dict[str, SeriesSource],
     bad: list[GranuleError],
     settings: Settings,
     max_km: float,
@@ -209,7 +209,10 @@ def _check_bad(bad: list[GranuleError], skip_bad: bool, hopeless: bool) -> None:
 
 
 def _slotted(
-    offer: Offer, places: Mapping[str, list[Place]], settings: Settings, bad: list[GranuleError]
+    offer: SeriesSource,
+    places: Mapping[str, list[Place]],
+    settings: Settings,
+    bad: list[GranuleError],
 ) -> list[Slotted]:
     tasks = [task(_read, p, offer.variable, offer.kind, settings) for p in offer.parts(places)]
     results = run_tasks(f"Reading {_word(offer.variable)}", tasks)
@@ -229,7 +232,7 @@ def _positions(places: Iterable[Place]) -> np.ndarray:
     return np.array([(place.lat, place.lon) for place in places])
 
 
-def _is_own(offer: Offer, leading: Offer) -> bool:
+def _is_own(offer: SeriesSource, leading: SeriesSource) -> bool:
     """Whether each location has this variable at its own site, or else does without."""
     if offer.product != leading.product:
         return False
@@ -237,7 +240,7 @@ def _is_own(offer: Offer, leading: Offer) -> bool:
     return offer.kind == "station" or ours <= theirs
 
 
-def _in_reach(offer: Offer, leading: Offer, max_km: float) -> dict[str, list[Place]]:
+def _in_reach(offer: SeriesSource, leading: SeriesSource, max_km: float) -> dict[str, list[Place]]:
     """The places that some location could take this variable from, inside the box or not."""
     places, targets = places_of(offer), places_of(leading)
     if _is_own(offer, leading):
@@ -287,7 +290,7 @@ def _period_of(series: list[Slotted]) -> str:
     return f"runs from {show(first)} to {show(last)} UTC"
 
 
-def _check_period(leading: Offer, rows: list[Slotted]) -> None:
+def _check_period(leading: SeriesSource, rows: list[Slotted]) -> None:
     what = _word(leading.variable)
     if not any(row.period for row in rows):
         raise SmgridError(f"{next(iter(leading.places))} holds no {what} at the locations wanted.")
@@ -324,7 +327,7 @@ def _laid(variable: str, groups: list[list[Slotted]], numbers: range) -> dict[st
 
 def _record(
     cube: xr.Dataset,
-    chosen: dict[str, Offer],
+    chosen: dict[str, SeriesSource],
     rows: list[Slotted],
     settings: Settings,
     bad: list[GranuleError],
@@ -367,7 +370,7 @@ def _record(
 
 
 def _totals(
-    cube: xr.Dataset, leading: Offer, rows: list[Slotted], rain: list[Slotted]
+    cube: xr.Dataset, leading: SeriesSource, rows: list[Slotted], rain: list[Slotted]
 ) -> dict[str, Any]:
     totals: Counter[str] = Counter()
     for each in (*rows, *rain):

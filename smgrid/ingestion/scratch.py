@@ -20,7 +20,7 @@ import deflate
 import numpy as np
 from numcodecs import Blosc
 
-from smgrid.core.errors import PassingError
+from smgrid.core.errors import TransientError
 from smgrid.cube.blocks import block_shape
 from smgrid.cube.build import Build
 from smgrid.ingestion.plan import COVERAGES, Layout, Slab
@@ -96,7 +96,7 @@ def _give_up(build: Build, keys: Iterable[str]) -> None:
     for path in paths:
         with suppress(FileNotFoundError):
             build.filesystem.rm_file(path)
-    raise PassingError(
+    raise TransientError(
         f"The scratch file {paths[0]} is lost or damaged. Repeat the command to make it again; "
         "the other work is kept."
     )

@@ -1,28 +1,29 @@
 """One table as a cube in memory, on the table's own step and times."""
 
+import os
 import warnings
 from collections import Counter
 from collections.abc import Iterable
 from contextlib import suppress
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from smgrid.core.errors import SmgridError
-from smgrid.core.paths import is_remote, locate
+from smgrid.core.paths import Location, is_remote, locate
 from smgrid.core.units import DAY, HOUR
-from smgrid.cube.schema import recorded
+from smgrid.cube.schema import PERIODS, recorded
 from smgrid.grids.slots import Slots, show
 from smgrid.ingestion.plan import Settings
 from smgrid.ingestion.points import offered, slotted_cube
-from smgrid.ingestion.warnings import doubts_of
+from smgrid.ingestion.warnings import ingest_warnings
 from smgrid.readers.choices import Choices
 from smgrid.readers.formats import table, uscrn
 from smgrid.readers.problems import GranuleError, impossible, refuse
 from smgrid.readers.protocol import Track
 from smgrid.readers.registry import format_of
 
-_PERIODS = "smgrid_periods"
 _MOST_EMPTY = 1000  # slots for each row; more, and a date is surely mistyped
 
 
@@ -37,8 +38,9 @@ def is_table(path: str) -> bool:
 
 
 def table_cube(
-    path: str, names: dict[str, str], units: dict[str, str], step: str | None
+    given: Location | pd.DataFrame, names: dict[str, str], units: dict[str, str], step: str | None
 ) -> xr.Dataset:
+    path = os.fspath(given)
     chosen, _ = offered([path], Choices.parse(None, names, units), "paper", None, skip_bad=False)
     leading = next(iter(chosen.values()))
     tracks = [track for part in leading.parts(leading.places) for track in part(refuse)]
@@ -52,10 +54,11 @@ def table_cube(
         )
     settings = Settings(None, None, slots, period, "paper", False)
     cube, totals = slotted_cube(chosen, [], settings, 0, skip_bad=False, whole_period=True)
-    cube.encoding = {"source": path, _PERIODS: (ends - period.start).tolist()}
+    spans = cube["time"].values[ends - period.start]
+    cube.encoding = {"source": path, PERIODS: dict(zip(cube["station"].values, spans, strict=True))}
 
     record = recorded(cube, "ingest")
-    doubts = doubts_of(record, totals, slots)
+    doubts = ingest_warnings(record, totals, slots)
     for variable, offer in chosen.items():
         own = (track for part in offer.parts(offer.places) for track in part(refuse))
         for rule, count in _strays(variable, own).items():
@@ -63,14 +66,6 @@ def table_cube(
     for message in doubts:
         warnings.warn(message, stacklevel=2)
     return cube
-
-
-def own_periods(cube: xr.Dataset) -> np.ndarray | None:
-    """On (location, time), what lies from each site's first row to its last; None if no table."""
-    if _PERIODS not in cube.encoding:
-        return None
-    ends, index = np.array(cube.encoding[_PERIODS]), np.arange(cube.sizes["time"])
-    return (index >= ends[:, :1]) & (index <= ends[:, 1:])
 
 
 def _strays(variable: str, tracks: Iterable[Track]) -> Counter[str]:

@@ -22,12 +22,12 @@ from dask.delayed import Delayed
 from smgrid.core.variables import attributes_of
 from smgrid.cube import manifest, store
 from smgrid.cube.build import Build
+from smgrid.cube.schema import LEDGER_GROUP
 from smgrid.grids.grid import GRID_MAPPING, coordinates
 from smgrid.grids.slots import MIN_COVERAGE
 from smgrid.ingestion import scratch
 from smgrid.ingestion.append import Earlier
 from smgrid.ingestion.gather import GATHER
-from smgrid.ingestion.ledger import GROUP
 from smgrid.ingestion.plan import COVERAGES, Layout, Settings, Slab
 from smgrid.ingestion.scratch import (
     MERGED,
@@ -74,7 +74,7 @@ class EarlierTile:
 
 
 def partial_totals(url: str, name: str, mode: Literal["r", "r+"]) -> zarr.Array:
-    return store.open_array(url, f"{GROUP}/{name}_partial", mode)
+    return store.open_array(url, f"{LEDGER_GROUP}/{name}_partial", mode)
 
 
 def set_partial_aside(
@@ -232,7 +232,7 @@ def _stacks(layout: Layout) -> dict[str, Stack]:
 
 
 def _create_partial_totals(build: Build, layout: Layout, tile: tuple[int, int]) -> None:
-    group = store.open_group(build.url("new"), "w", GROUP)
+    group = store.open_group(build.url("new"), "w", LEDGER_GROUP)
     for name in COVERAGES.keys() & layout.contents.keys():
         group.create_array(
             f"{name}_partial",

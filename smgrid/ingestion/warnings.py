@@ -10,7 +10,7 @@ from smgrid.ingestion.points import STATION_SECONDS
 from smgrid.readers.problems import GranuleError
 
 
-def doubts_of(record: dict[str, Any], totals: dict[str, Any], slots: Slots) -> list[str]:
+def ingest_warnings(record: dict[str, Any], totals: dict[str, Any], slots: Slots) -> list[str]:
     doubts = []
     if skipped := record["skipped"]:
         example = GranuleError(*next(iter(skipped.items())))

@@ -17,7 +17,7 @@ from distributed import Client, Future, KilledWorker, default_client
 from distributed.client import ClosedClientError
 from distributed.comm import CommClosedError
 
-from smgrid.core.errors import PassingError
+from smgrid.core.errors import TransientError
 
 _WINDOW = 512  # tasks that the scheduler holds at once, unless its workers could starve
 _TASKS_A_THREAD = 4
@@ -58,12 +58,14 @@ def cluster_errors() -> Iterator[None]:
     try:
         yield
     except KilledWorker as error:
-        raise PassingError(
+        raise TransientError(
             "Workers died again and again on one task, most likely for want of memory. Give each "
             f"more, or use fewer --workers. {_RESUME}"
         ) from error
     except (CancelledError, ClosedClientError, CommClosedError) as error:
-        raise PassingError(f"The Dask scheduler was lost, or stopped the run. {_RESUME}") from error
+        raise TransientError(
+            f"The Dask scheduler was lost, or stopped the run. {_RESUME}"
+        ) from error
 
 
 def _current_client() -> Client | None:

@@ -12,7 +12,7 @@ from typing import Any
 
 from smgrid.core.paths import locate, reaching, version_of
 from smgrid.grids.grid import Grid
-from smgrid.readers.files import Member, Shelf
+from smgrid.readers.files import FileOpener, Member
 from smgrid.readers.hdf5 import opened, text
 from smgrid.readers.problems import UNKNOWN, GranuleError, NothingWantedError, UnusableError, blamed
 from smgrid.readers.protocol import Image, Reader, Request
@@ -88,7 +88,7 @@ def _detected(path: str) -> Iterator[tuple[Reader, Any, str]]:
                     yield reader, file, comment
                     return
     with blamed(path):
-        with Shelf() as shelf:
+        with FileOpener() as shelf:
             head = b"" if is_store else shelf.start(Member(path), _HEAD_BYTES)
         for reader in GRID_READERS.values():
             if reader.sniff and reader.sniff(path, head):

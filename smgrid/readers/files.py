@@ -148,7 +148,7 @@ class Member(NamedTuple):
         return f"{self.path}/{self.inner}" if self.inner else self.path
 
 
-class Shelf(ExitStack):
+class FileOpener(ExitStack):
     """Keeps the last zip open, since a large one is slow to list."""
 
     _last: tuple[str, zipfile.ZipFile] | None = None

@@ -19,10 +19,7 @@ class GranuleError(SmgridError):
 
     def __init__(self, path: str, reason: str) -> None:
         super().__init__(path, reason)
-        self.path, self.reason = path, reason
-
-    def __str__(self) -> str:
-        return f"{self.path}: {self.reason}."
+        self.path, self.reason, self.text = path, reason, f"{path}: {reason}."
 
 
 class UnusableError(Exception):

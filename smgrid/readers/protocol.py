@@ -161,7 +161,7 @@ Part = Callable[[OnBad], Iterator[Track]]
 
 
 @dataclass(frozen=True)
-class Offer:
+class SeriesSource:
     """One variable that one product can give. Nothing large is read until a part is called."""
 
     product: str

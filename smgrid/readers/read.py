@@ -24,7 +24,7 @@ from smgrid.readers.intervals import SHORTEST_MONTH, cadence, settled
 from smgrid.readers.load import Loader
 from smgrid.readers.problems import impossible, refuse
 from smgrid.readers.products import check_quality
-from smgrid.readers.protocol import Image, Offer, Place, Request, Retrievals, Track
+from smgrid.readers.protocol import Image, Place, Request, Retrievals, SeriesSource, Track
 from smgrid.readers.sources import among_granules, are_series, chosen_offers, select
 
 DIMS = ("location", "time")
@@ -38,7 +38,7 @@ _COORDINATES = {
 }
 
 
-def read_series(chosen: dict[str, Offer], quality: str) -> xr.Dataset:
+def read_series(chosen: dict[str, SeriesSource], quality: str) -> xr.Dataset:
     leading = next(iter(chosen.values()))
     if len(products := {offer.product for offer in chosen.values()}) > 1:
         raise SmgridError(
@@ -94,7 +94,7 @@ def datetimes(seconds: np.ndarray) -> np.ndarray:
     return np.rint(seconds * 1000).astype("datetime64[ms]").astype("datetime64[ns]")
 
 
-def _tracks(offer: Offer, sites: set[tuple], quality: str) -> list[Track]:
+def _tracks(offer: SeriesSource, sites: set[tuple], quality: str) -> list[Track]:
     wanted = {path: [p for p in places if p.site in sites] for path, places in offer.places.items()}
     tracks = [track for part in offer.parts(wanted) for track in part(refuse)]
     for track in tracks if quality != "all" else ():

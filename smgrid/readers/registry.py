@@ -1,6 +1,6 @@
 """The formats that smgrid reads."""
 
-from smgrid.readers.files import Member, Shelf
+from smgrid.readers.files import FileOpener, Member
 from smgrid.readers.formats import (
     cf_grid,
     cf_series,
@@ -30,7 +30,7 @@ SERIES_READERS = {reader.NAME: reader for reader in (uscrn, ismn, cf_series, tab
 
 
 def format_of(path: str) -> str | None:
-    with blamed(path), Shelf() as shelf:
+    with blamed(path), FileOpener() as shelf:
         start = shelf.start(Member(path), HEAD_BYTES)
         found = next(
             (name for name, each in SERIES_READERS.items() if each.detect(path, start)), None

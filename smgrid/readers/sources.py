@@ -18,7 +18,7 @@ from smgrid.readers.choices import MOISTURE, WEATHER, Choices, files_at, folder_
 from smgrid.readers.formats import table
 from smgrid.readers.formats.table_text import LABELS
 from smgrid.readers.problems import UNKNOWN, GranuleError, OnBad, flag
-from smgrid.readers.protocol import Offer, Place
+from smgrid.readers.protocol import Place, SeriesSource
 from smgrid.readers.registry import GRID_READERS, SERIES_READERS, format_of
 
 Offers = dict[tuple[str, str, str], dict[str, Grid]]
@@ -149,7 +149,7 @@ def among_granules(error: GranuleError) -> GranuleError:
 
 def chosen_offers(
     files: list[str], choices: Choices, quality: str, box: Box | None, on_bad: OnBad
-) -> dict[str, Offer]:
+) -> dict[str, SeriesSource]:
     """By variable. The first gives the locations, and is cut to the box."""
     formats = defaultdict(list)
     for path in files:
@@ -183,7 +183,7 @@ def _without_labels(choices: Choices) -> Choices:
     return replace(choices, names=names, units=units)
 
 
-def check_placed(offer: Offer, purpose: str) -> None:
+def check_placed(offer: SeriesSource, purpose: str) -> None:
     for path, places in offer.places.items():
         if any(math.isnan(place.lat + place.lon) for place in places):
             raise SmgridError(
@@ -192,11 +192,11 @@ def check_placed(offer: Offer, purpose: str) -> None:
             )
 
 
-def places_of(offer: Offer) -> list[Place]:
+def places_of(offer: SeriesSource) -> list[Place]:
     return [place for places in offer.places.values() for place in places]
 
 
-def _inside(offer: Offer, box: Box) -> Offer:
+def _inside(offer: SeriesSource, box: Box) -> SeriesSource:
     check_placed(offer, "--bbox")
     inside = {
         path: kept
@@ -212,7 +212,7 @@ def _inside(offer: Offer, box: Box) -> Offer:
     return replace(offer, places=inside)
 
 
-def choose(offers: list[Offer], choices: Choices) -> dict[str, Offer]:
+def choose(offers: list[SeriesSource], choices: Choices) -> dict[str, SeriesSource]:
     """One offer for each variable, with soil moisture (in either form) first."""
     for variable in {**choices.names, **choices.sources, **choices.units}:
         if not any(offer.variable == variable for offer in offers):
@@ -220,7 +220,7 @@ def choose(offers: list[Offer], choices: Choices) -> dict[str, Offer]:
             held = ", ".join(f"{o.variable} ({o.product}, {o.name})" for o in offers)
             raise SmgridError(f"No input has {variable}{named}. They give {held or 'nothing'}.")
 
-    chosen: dict[str, Offer] = {}
+    chosen: dict[str, SeriesSource] = {}
     for group in (MOISTURE, *((variable,) for variable in WEATHER)):
         rivals = [offer for offer in offers if offer.variable in group]
         if asked := [v for v in group if v in choices.sources or v in choices.names]:
@@ -240,7 +240,7 @@ def choose(offers: list[Offer], choices: Choices) -> dict[str, Offer]:
     return chosen
 
 
-def _series_from(source: str, variable: str, offers: list[Offer]) -> list[Offer]:
+def _series_from(source: str, variable: str, offers: list[SeriesSource]) -> list[SeriesSource]:
     """The offers of the product with that name, or else of the files at that path."""
     offers = [offer for offer in offers if offer.variable == variable]
     if named := [offer for offer in offers if offer.product.lower() == source.lower()]:
@@ -258,7 +258,7 @@ def _series_from(source: str, variable: str, offers: list[Offer]) -> list[Offer]
     return found
 
 
-def _series_flags(offers: list[Offer]) -> str:
+def _series_flags(offers: list[SeriesSource]) -> str:
     flags = []
     for offer in offers:
         others = (path for other in offers if other is not offer for path in other.places)

@@ -96,7 +96,7 @@ CLOSE_DAYS = 90
 
 
 @dataclass(frozen=True)
-class Subject:
+class ReportContext:
     product: xr.Dataset
     cube: xr.Dataset | None
     stations: Stations | None
@@ -113,7 +113,7 @@ class Subject:
         cube: xr.Dataset | None = None,
         validation: xr.Dataset | None = None,
         place: tuple[float, float] | None = None,
-    ) -> "Subject":
+    ) -> "ReportContext":
         _check_product(product)
         product = with_pixel_axis(product)
         places = Places.of(product)

@@ -8,13 +8,13 @@ import xarray as xr
 
 from smgrid.core.words import MOISTURE_UNITS, counted, median, number, percent
 from smgrid.cube.schema import source_of, step_days
-from smgrid.reporting.context import Subject
+from smgrid.reporting.context import ReportContext
 from smgrid.reporting.gapfill_sections import coverage, parameters, pixel, provenance, snapshot
 from smgrid.reporting.page import Headline, Page, Section
 from smgrid.reporting.station_sections import left_out, peaks, scores
 
 
-def headlines(subject: Subject) -> list[Headline]:
+def headlines(subject: ReportContext) -> list[Headline]:
     survey, stations = subject.survey, subject.stations
     possible = survey.seen * subject.product.sizes["time"]
     retrievals, values = (survey.by_slot[name].sum() for name in ("retrieval", "value"))
@@ -48,7 +48,7 @@ def headlines(subject: Subject) -> list[Headline]:
 
 
 # Each gives None if it has nothing to say about this product.
-SECTIONS: tuple[Callable[[Subject], Section | None], ...] = (
+SECTIONS: tuple[Callable[[ReportContext], Section | None], ...] = (
     snapshot,
     pixel,
     scores,
@@ -72,7 +72,7 @@ _METHODS = {
 }
 
 
-def page_of(subject: Subject) -> Page:
+def page_of(subject: ReportContext) -> Page:
     product, method = subject.product, subject.settings["method"]
     first, last = product["time"].values[[0, -1]].astype("datetime64[D]")
     size = " \N{MULTIPLICATION SIGN} ".join(f"{n:,}" for n in subject.places.lat.shape)
@@ -93,7 +93,7 @@ def page_of(subject: Subject) -> Page:
     )
 
 
-def _warnings(subject: Subject) -> list[str]:
+def _warnings(subject: ReportContext) -> list[str]:
     warnings = []
     if is_simulated(subject.product) or is_simulated(subject.cube):
         warnings.append(SIMULATED)

@@ -19,12 +19,12 @@ from smgrid.cube.schema import recorded, source_of
 from smgrid.plotting.maps import Scale, limits_of, map_picture
 from smgrid.plotting.series import draw_loss, draw_series, draw_timeline, limbs_of
 from smgrid.plotting.style import picture
-from smgrid.reporting.context import CLOSE_DAYS, Subject, kept_retrievals
+from smgrid.reporting.context import CLOSE_DAYS, ReportContext, kept_retrievals
 from smgrid.reporting.page import Note, Part, Picture, Section, Table, Width
 from smgrid.reporting.summaries import summary
 
 
-def coverage(subject: Subject) -> Section:
+def coverage(subject: ReportContext) -> Section:
     parts: list[Part] = []
     if subject.survey.seen:
         parts += _maps(subject) if subject.worth_mapping or subject.survey.seen > 2 else []
@@ -39,7 +39,7 @@ def coverage(subject: Subject) -> Section:
     return Section("Coverage", lead, parts)
 
 
-def _maps(subject: Subject) -> list[Part]:
+def _maps(subject: ReportContext) -> list[Part]:
     counts, slots = subject.survey.by_pixel, subject.product.sizes["time"]
     shares = {
         name: np.where(counts["retrieval"] > 0, 100 * count / slots, np.nan)
@@ -72,7 +72,7 @@ def _maps(subject: Subject) -> list[Part]:
     ]
 
 
-def _statuses(subject: Subject) -> Table:
+def _statuses(subject: ReportContext) -> Table:
     status = subject.maps["status"]
     rows = [
         (sentence(status_name(status, value)), f"{count:,}", percent(count, status.size))
@@ -85,7 +85,7 @@ def _statuses(subject: Subject) -> Table:
 _HALF_SEEN = 0.45
 
 
-def telling_slot(subject: Subject) -> int:
+def telling_slot(subject: ReportContext) -> int:
     """A slot that the swaths half cover, with few long gaps, and in the close-up if it can be."""
     survey = subject.survey
     seen, value, long_gap = (
@@ -99,7 +99,7 @@ def telling_slot(subject: Subject) -> int:
     return int(np.argmax(merit))
 
 
-def maps_at(subject: Subject, slot: int) -> dict[str, np.ndarray]:
+def maps_at(subject: ReportContext, slot: int) -> dict[str, np.ndarray]:
     """``retrieval``, ``soil_moisture`` and any uncertainty. Every block is read, one at a time."""
     then = subject.product.isel(time=slot)
     names = [name for name in ("soil_moisture", "soil_moisture_uncertainty") if name in then]
@@ -111,7 +111,7 @@ def maps_at(subject: Subject, slot: int) -> dict[str, np.ndarray]:
     return {name: each.transpose(*subject.places.dims).values for name, each in arrays.items()}
 
 
-def snapshot(subject: Subject) -> Section | None:
+def snapshot(subject: ReportContext) -> Section | None:
     if not subject.worth_mapping:
         return None
     slot, survey = telling_slot(subject), subject.survey
@@ -154,7 +154,7 @@ _SMOOTHER = ("drying_rate", "recharge_rate", "residual", "saturation", "retrieva
 _MOST_MAPS = 6
 
 
-def parameter_names(subject: Subject) -> list[str]:
+def parameter_names(subject: ReportContext) -> list[str]:
     names = {
         str(name)
         for name, values in subject.maps.items()
@@ -164,7 +164,7 @@ def parameter_names(subject: Subject) -> list[str]:
     return first + sorted(names - set(first))
 
 
-def parameters(subject: Subject) -> Section | None:
+def parameters(subject: ReportContext) -> Section | None:
     names = [
         name for name in parameter_names(subject) if np.isfinite(subject.fitted_map(name)).any()
     ]
@@ -179,7 +179,7 @@ def parameters(subject: Subject) -> Section | None:
     return Section("Parameters", lead, [*parts, _ranges(subject, names)])
 
 
-def _map(subject: Subject, name: str) -> Picture:
+def _map(subject: ReportContext, name: str) -> Picture:
     values, attrs = subject.fitted_map(name), subject.maps[name].attrs
     unit = units(attrs.get("units", ""))
     middle = f"{number(median(values))} {unit}".strip()
@@ -187,7 +187,7 @@ def _map(subject: Subject, name: str) -> Picture:
     return map_picture(name, caption, subject.places, values, Scale(unit))
 
 
-def _ranges(subject: Subject, names: list[str]) -> Table:
+def _ranges(subject: ReportContext, names: list[str]) -> Table:
     rows = []
     for name in names:
         values, attrs = subject.fitted_map(name), subject.maps[name].attrs
@@ -199,7 +199,7 @@ def _ranges(subject: Subject, names: list[str]) -> Table:
     return Table(f"All {len(rows)} parameters", caption, header, rows, 3)
 
 
-def pixel(subject: Subject) -> Section:
+def pixel(subject: ReportContext) -> Section:
     series, fitted = subject.series, subject.fitted[subject.pixel]
     parts: list[Part] = []
     if "precipitation" not in series:
@@ -224,7 +224,7 @@ def pixel(subject: Subject) -> Section:
     return Section("The site" if subject.single else "One pixel", lead, parts)
 
 
-def _what_is_missing(subject: Subject) -> str:
+def _what_is_missing(subject: ReportContext) -> str:
     if subject.cube is not None:
         return "The cube has no rain, so none is drawn."
     missing = ["the rain"]
@@ -236,7 +236,7 @@ def _what_is_missing(subject: Subject) -> str:
     )
 
 
-def _caption(subject: Subject) -> str:
+def _caption(subject: ReportContext) -> str:
     series, days = subject.series, subject.settings.get("long_gap_days", 7)
     text = f"Grey marks a long gap, over {days:g} days from a retrieval: trust values there least."
     text = text if subject.survey.by_pixel["long_gap"][subject.pixel] else ""
@@ -254,7 +254,7 @@ def _caption(subject: Subject) -> str:
     return f"Dots are the satellite's retrievals.{rain} {text.strip()}"
 
 
-def _loss(subject: Subject) -> Picture:
+def _loss(subject: ReportContext) -> Picture:
     series, settings = subject.series, subject.settings
     limbs = limbs_of(series, settings) if "precipitation" in series else None
     shape = "a LOWESS curve" if "loss_curve" in series else "a quantile line"
@@ -287,7 +287,7 @@ _DESCRIPTIVE = ("title", "source", "institution", "comment")
 _INPUTS = ("stations", "cube", "rain", "model")
 
 
-def provenance(subject: Subject) -> Section:
+def provenance(subject: ReportContext) -> Section:
     product = subject.product
     cube = subject.settings.get("cube") if subject.cube is None else source_of(subject.cube)
     facts = [("Product", source_of(product)), ("Cube", str(cube))]

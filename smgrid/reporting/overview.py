@@ -8,11 +8,11 @@ from smgrid.core.words import MOISTURE_UNITS, moment
 from smgrid.plotting.maps import Scale, draw_map, limits_of
 from smgrid.plotting.series import draw_series
 from smgrid.plotting.style import RETRIEVAL, styled
-from smgrid.reporting.context import Subject
+from smgrid.reporting.context import ReportContext
 from smgrid.reporting.gapfill_sections import maps_at, telling_slot
 
 
-def draw_overview(subject: Subject, footnote: str, path: Path) -> None:
+def draw_overview(subject: ReportContext, footnote: str, path: Path) -> None:
     slot = telling_slot(subject)
     maps = maps_at(subject, slot)
     scale = Scale(MOISTURE_UNITS, "YlGnBu", limits_of(maps["soil_moisture"]))

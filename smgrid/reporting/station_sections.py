@@ -8,7 +8,7 @@ import xarray as xr
 from smgrid.core.words import MOISTURE_UNITS, counted, median, number, position
 from smgrid.plotting.maps import Scale, map_picture
 from smgrid.plotting.scores import FEWEST_FOR_BOX, box_picture
-from smgrid.reporting.context import Stations, Subject
+from smgrid.reporting.context import ReportContext, Stations
 from smgrid.reporting.page import Note, Part, Picture, Section, Table
 from smgrid.writers.places import Places
 
@@ -47,7 +47,7 @@ _BOXES = (
 )
 
 
-def scores(subject: Subject) -> Section | None:
+def scores(subject: ReportContext) -> Section | None:
     stations = subject.stations
     if stations is None:
         return None
@@ -180,7 +180,7 @@ _RAIN = {
 }
 
 
-def peaks(subject: Subject) -> Section | None:
+def peaks(subject: ReportContext) -> Section | None:
     if subject.stations is None:
         return None
     validation = subject.stations.validation
@@ -223,7 +223,7 @@ _LEFT_OUT_COLUMNS = ("network", "station", "sensor", "reason", "detail")
 _MOST_ROWS = 500
 
 
-def left_out(subject: Subject) -> Section | None:
+def left_out(subject: ReportContext) -> Section | None:
     if subject.stations is None or not subject.stations.validation.sizes.get("left_out"):
         return None
     validation = subject.stations.validation

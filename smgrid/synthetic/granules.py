@@ -16,7 +16,15 @@ import xarray as xr
 
 from smgrid.core.units import DAY, HOUR
 from smgrid.core.variables import VARIABLES
-from smgrid.grids.grid import GRID_MAPPING, LATTICES, TENTH_DEGREE, Grid, cells_under, coordinates
+from smgrid.grids.grid import (
+    EASE,
+    GRID_MAPPING,
+    LATTICES,
+    TENTH_DEGREE,
+    Grid,
+    cells_under,
+    coordinates,
+)
 from smgrid.grids.slots import Slots
 from smgrid.parallel.tasks import run_tasks, task
 from smgrid.synthetic.world import (
@@ -177,6 +185,26 @@ def _overpass(
         "static_water_body_fraction": world.water,
         "bulk_density": 2.65 * (1 - world.porosity),
     }
+
+
+def sample() -> xr.Dataset:
+    """A small simulated cube in memory, to try things on. None of its values is real.
+
+    Returns
+    -------
+    xarray.Dataset
+        Six by ten cells of the 9 km grid in Iowa, in 12-hour slots for 200 days from 15 January
+        2020. It has ``soil_moisture`` with SMAP's gaps and noise, ``precipitation``,
+        ``porosity``, and ``truth``: the simulated soil moisture itself. It is always the same.
+
+    Examples
+    --------
+    >>> cube = smgrid.sample()
+    >>> dict(cube.sizes)
+    {'y': 6, 'x': 10, 'time': 400}
+    """
+    grid = EASE["9km"].window(range(270, 276), range(900, 910))
+    return simulated_cube(World(grid), "2020-01-15", 200)
 
 
 def simulated_cube(world: World, first_day: str, days: int) -> xr.Dataset:

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import smgrid
 from helpers import BOX, command, imerg, series_cube, smap
-from smgrid.cube.open import verify
+from smgrid.cube.open import verify_store
 
 MOISTURE = np.linspace(0.1, 0.4, 60).reshape(6, 10)
 MOISTURE[4] = np.nan
@@ -54,13 +54,13 @@ def test_any_lost_file_or_flipped_bit_is_found(ingested, data):
             spoilt[data.draw(st.integers(0, len(sound) - 1))] ^= 1 << data.draw(st.integers(0, 7))
             chunk.write_bytes(spoilt)
         with pytest.raises(smgrid.SmgridError, match=f"1 file.*{chunk.relative_to(ingested)} is"):
-            verify(ingested)
+            verify_store(ingested)
     finally:
         chunk.write_bytes(sound)
 
 
 def test_an_ingested_cube_is_wholly_guarded(ingested):
-    assert verify(ingested).guarded
+    assert verify_store(ingested).guarded
 
 
 @pytest.mark.parametrize("name", ["soil_moisture/c/4/0", "time/c/0", "porosity/zarr.json"])
@@ -90,7 +90,7 @@ def test_copies_by_other_tools_open_and_are_not_vouched_for(store, tmp_path):
     CUBE.to_netcdf(tmp_path / "copy.nc")
     for name in ("copy.zarr", "copy.nc"):
         assert smgrid.open_cube(tmp_path / name).equals(CUBE)
-        assert not verify(tmp_path / name).guarded
+        assert not verify_store(tmp_path / name).guarded
 
 
 def test_a_store_replaced_while_it_is_open_is_not_read(store):

@@ -16,7 +16,7 @@ from smgrid.plotting.maps import Scale, draw_map, map_picture
 from smgrid.plotting.scores import box_picture
 from smgrid.plotting.series import draw_series, limbs_of, loss_function
 from smgrid.plotting.style import BLANK
-from smgrid.reporting.context import Subject
+from smgrid.reporting.context import ReportContext
 from smgrid.writers.places import Places
 
 NAN = np.nan
@@ -44,7 +44,7 @@ def test_the_loss_function_drawn_is_the_one_that_dried_the_soil(simulated, metho
 
 def test_the_band_is_ninety_percent_about_the_smoothed_series():
     cube = series_cube([0.2, NAN, 0.3])
-    series = Subject.of(smgrid.gapfill(cube, "linear"), cube).series.assign(
+    series = ReportContext.of(smgrid.gapfill(cube, "linear"), cube).series.assign(
         soil_moisture_smoothed=("time", [0.25] * 3), soil_moisture_uncertainty=("time", [0.1] * 3)
     )
     draw_series(axes := Figure().add_subplot(), series)
@@ -56,7 +56,8 @@ def test_the_band_is_ninety_percent_about_the_smoothed_series():
 def test_unknown_rain_is_not_drawn_as_dry(rain):
     cube = series_cube([0.2, NAN, 0.3], rain)
     draw_series(
-        axes := Figure().add_subplot(), Subject.of(smgrid.gapfill(cube, "linear"), cube).series
+        axes := Figure().add_subplot(),
+        ReportContext.of(smgrid.gapfill(cube, "linear"), cube).series,
     )
     legend = [text.get_text() for text in axes.get_legend().texts]
     assert ("rain unknown" in legend) == np.isnan(rain).any()

@@ -11,7 +11,7 @@ import xarray as xr
 import smgrid
 from helpers import files_of, series_cube
 from smgrid.cli.report import report
-from smgrid.reporting.context import Subject, open_validation
+from smgrid.reporting.context import ReportContext, open_validation
 from smgrid.reporting.gapfill_page import page_of
 from smgrid.reporting.gapfill_sections import maps_at
 from smgrid.reporting.page import Note, Picture, render
@@ -29,7 +29,7 @@ def test_counts_and_maps_do_not_depend_on_chunks_or_the_order_of_dimensions(simu
     product = smgrid.gapfill(simulated, "pqd")
     seen = simulated.soil_moisture.notnull()
     for each in (product, product.transpose("time", "x", "y").chunk(y=4, x=3, time=150)):
-        subject = Subject.of(each, simulated)
+        subject = ReportContext.of(each, simulated)
         np.testing.assert_array_equal(subject.survey.by_pixel["retrieval"], seen.sum("time"))
         values = product.soil_moisture.count(["y", "x"])
         np.testing.assert_array_equal(subject.survey.by_slot["value"], values)
@@ -42,13 +42,13 @@ def test_counts_and_maps_do_not_depend_on_chunks_or_the_order_of_dimensions(simu
 def test_the_default_pixel_is_the_median_and_another_can_be_chosen(study):
     product = smgrid.open_cube(study / "pqf.zarr")
     rmse = product.rmse.values
-    assert (rmse < rmse[Subject.of(product).pixel]).sum() == 29  # of 60
+    assert (rmse < rmse[ReportContext.of(product).pixel]).sum() == 29  # of 60
     with open_validation(study / "validation") as validation:
-        subject = Subject.of(product, validation=validation)
+        subject = ReportContext.of(product, validation=validation)
         assert (subject.stations.own, subject.series.station.attrs["name"]) == ("pqf", "$x^$")
         assert subject.pixel == (2, 2)  # the station with the middling noise
         place = product.lat[4].item() + 0.02, product.lon[7].item() + 360
-        chosen = Subject.of(product, validation=validation, place=place)
+        chosen = ReportContext.of(product, validation=validation, place=place)
         assert chosen.pixel == (4, 7)
         assert "station" not in chosen.series
 
@@ -56,7 +56,7 @@ def test_the_default_pixel_is_the_median_and_another_can_be_chosen(study):
 def test_another_product_s_scores_are_not_passed_off_as_ours(study, simulated):
     with open_validation(study / "validation") as validation:
         one_pixel = smgrid.gapfill(simulated.isel(y=1, x=1), "pqd")
-        page = page_of(Subject.of(one_pixel, validation=validation))
+        page = page_of(ReportContext.of(one_pixel, validation=validation))
     assert "was not validated" in page.warnings[-1]
     assert not [line for line in page.headlines if "station" in line.label + line.detail]
 
@@ -67,13 +67,13 @@ def test_the_cube_is_found_beside_a_moved_product_and_never_mistaken(simulated, 
     smgrid.write(smgrid.gapfill(part, "pqd"), tmp_path / "old" / "product.zarr")
     folder = (tmp_path / "old").rename(tmp_path / "new")
     product = smgrid.open_cube(folder / "product.zarr")
-    rain = Subject.of(product).series.precipitation
+    rain = ReportContext.of(product).series.precipitation
     np.testing.assert_array_equal(rain, simulated.precipitation[3, 5, 50:])
 
     other = simulated.assign(soil_moisture=simulated.soil_moisture * 0.9)
     smgrid.write(other, folder / "cube.zarr", overwrite=True)
     with pytest.raises(smgrid.SmgridError, match="its retrievals differ"):
-        Subject.of(product, other)
+        ReportContext.of(product, other)
     report(str(folder / "product.zarr"), tmp_path / "page.html")
     assert "gone or has changed" in capsys.readouterr().err
     text = (tmp_path / "page.html").read_text()
@@ -83,7 +83,7 @@ def test_the_cube_is_found_beside_a_moved_product_and_never_mistaken(simulated, 
 
 def test_a_real_site_has_no_maps_and_is_not_called_simulated(conus):
     site = conus.isel(location=100)
-    page = page_of(Subject.of(smgrid.gapfill(site), site))
+    page = page_of(ReportContext.of(smgrid.gapfill(site), site))
     assert titles(page) == ["The site", "Coverage", "Provenance"]
     assert (page.warnings, parts(page, Note)) == ([], [])
     assert "Loss function" in [picture.title for picture in parts(page, Picture)]
@@ -92,7 +92,7 @@ def test_a_real_site_has_no_maps_and_is_not_called_simulated(conus):
 @pytest.mark.parametrize("method", ["linear", "dct", "smoother"])
 def test_other_methods_on_points_with_no_coordinates(simulated, method):
     cube = series_cube(simulated.soil_moisture[0, :3], simulated.precipitation[0, :3])
-    page = page_of(Subject.of(smgrid.gapfill(cube, method), cube))
+    page = page_of(ReportContext.of(smgrid.gapfill(cube, method), cube))
     drawn = {picture.title for picture in parts(page, Picture)}
     assert {"Gap-filled", "The whole record"} <= drawn
     assert "Loss function" not in drawn
@@ -104,7 +104,7 @@ def test_other_methods_on_points_with_no_coordinates(simulated, method):
 def test_nothing_fitted(simulated, value, why):
     cube = simulated.isel(time=slice(9))
     cube = cube.assign(soil_moisture=xr.full_like(cube.soil_moisture, value))
-    page = page_of(Subject.of(smgrid.gapfill(cube), cube))
+    page = page_of(ReportContext.of(smgrid.gapfill(cube), cube))
     assert "No pixel could be fitted" in page.warnings[-1]
     assert parts(page, Note)[0].text.endswith(f"{why}.")
     assert titles(page) == ["One pixel", "Coverage", "Provenance"]
@@ -125,7 +125,7 @@ def test_a_lazy_product_is_never_held_whole(simulated):
     product = xr.Dataset(variables, {"time": block.time.values}, block.attrs)
     tracemalloc.start()
     with dask.config.set(num_workers=2):
-        maps = maps_at(Subject.of(product), 200)
+        maps = maps_at(ReportContext.of(product), 200)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     np.testing.assert_array_equal(maps["soil_moisture"][-6:, -10:], block.soil_moisture[..., 200])
@@ -136,7 +136,7 @@ def test_the_close_up_is_where_the_retrievals_are():
     moisture = np.full(600, np.nan)
     moisture[::20], moisture[300:480] = 0.1, 0.2
     cube = series_cube(moisture)
-    assert Subject.of(smgrid.gapfill(cube, "linear"), cube).close_up == slice(300, 480)
+    assert ReportContext.of(smgrid.gapfill(cube, "linear"), cube).close_up == slice(300, 480)
 
 
 def test_mistakes_are_named_and_change_nothing(study, tmp_path):

@@ -10,6 +10,7 @@ import xarray as xr
 from smgrid.core.errors import SmgridError
 from smgrid.core.options import check_choice
 from smgrid.cube.schema import RAIN_IN_FILL, product_of, recorded, source_of, step_days
+from smgrid.ingestion.inputs import takes_cube
 from smgrid.methods.gapfill import baselines, smoother, water_balance
 from smgrid.methods.gapfill.inputs import FLOWS, Flow, Options, check_earlier, check_inputs
 from smgrid.methods.gapfill.product import ATTRIBUTES, FLAGS
@@ -41,6 +42,7 @@ METHODS = {
 }
 
 
+@takes_cube
 def gapfill(
     cube: xr.Dataset,
     method: str = "pqf",

@@ -14,7 +14,7 @@ import xarray as xr
 from smgrid.core.paths import read_bytes, storage_options
 from smgrid.grids.placement import IrregularError, Placement, place
 from smgrid.readers.cf import LIBRARY, decode_seconds, open_netcdf, unpack
-from smgrid.readers.files import Member, Shelf
+from smgrid.readers.files import FileOpener, Member
 from smgrid.readers.problems import UnusableError
 
 _SUFFIXES = (".nc", ".nc4", ".netcdf")
@@ -61,7 +61,7 @@ class Source:
     _parts: dict[str, Part] = field(default_factory=dict)
 
     def names(self) -> list[str]:
-        with Shelf() as shelf:
+        with FileOpener() as shelf:
             if self.path.endswith("/") or shelf.start(Member(self.path), 2) != b"PK":
                 return [""]
             inner = [member.inner for member in shelf.members(self.path)]
@@ -75,7 +75,7 @@ class Source:
     def _netcdf(self, inner: str) -> Part:
         content = None
         if inner:  # in memory: nothing is unpacked to disk
-            with Shelf() as shelf:
+            with FileOpener() as shelf:
                 content = shelf.read(Member(self.path, inner))
         elif "://" in self.path:
             content = read_bytes(self.path)

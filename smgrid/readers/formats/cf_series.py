@@ -45,7 +45,7 @@ from smgrid.readers.problems import (
     check_possible,
 )
 from smgrid.readers.products import OTHER, PRODUCTS, Product, recognise
-from smgrid.readers.protocol import Offer, Part, Place, Track, joined
+from smgrid.readers.protocol import Part, Place, SeriesSource, Track, joined
 
 
 @contextmanager
@@ -264,7 +264,7 @@ def detect(path: str, start: bytes) -> bool:
         return is_series(file)
 
 
-def offers(paths: list[str], choices: Choices, quality: str, on_bad: OnBad) -> list[Offer]:
+def offers(paths: list[str], choices: Choices, quality: str, on_bad: OnBad) -> list[SeriesSource]:
     """Files that are alike in product, edition and names are one input."""
     inputs: dict[tuple[str, _Wanted], dict[str, list[Place]]] = defaultdict(dict)
     doubts = {}
@@ -287,7 +287,7 @@ def offers(paths: list[str], choices: Choices, quality: str, on_bad: OnBad) -> l
         except GranuleError as error:
             on_bad(error)
     return [
-        Offer(
+        SeriesSource(
             edition,
             _PRODUCTS[w.product].kind,
             w.variable,

@@ -16,10 +16,10 @@ import pandas as pd
 
 from smgrid.core.units import conversion
 from smgrid.readers.choices import Choices
-from smgrid.readers.files import Member, Shelf
+from smgrid.readers.files import FileOpener, Member
 from smgrid.readers.intervals import YEARS
 from smgrid.readers.problems import GranuleError, OnBad, UnusableError, blamed, check_possible, flag
-from smgrid.readers.protocol import Offer, Part, Place, Track, joined
+from smgrid.readers.protocol import Part, Place, SeriesSource, Track, joined
 
 _DATE = r"\d{4}[/-]\d\d?[/-]\d\d?"
 _TIME = r"(\d\d?):([0-5]\d)(?::([0-5]\d))?"
@@ -171,12 +171,12 @@ class _File(NamedTuple):
 
 def detect(path: str, start: bytes) -> bool:
     if start.startswith(b"PK"):
-        with Shelf() as shelf:
+        with FileOpener() as shelf:
             return any(map(_is_series, shelf.members(path)))
     return header(start) is not None or path.lower().endswith(".stm")
 
 
-def offers(paths: list[str], choices: Choices, quality: str, on_bad: OnBad) -> list[Offer]:
+def offers(paths: list[str], choices: Choices, quality: str, on_bad: OnBad) -> list[SeriesSource]:
     files = list(_files(paths, choices, on_bad))
     found = []
     for variable, (code, units) in _CODES.items():
@@ -186,7 +186,7 @@ def offers(paths: list[str], choices: Choices, quality: str, on_bad: OnBad) -> l
             for file in own:
                 places[file.member.path].append(file.place)
             parts = partial(_parts, own, variable, units, quality)
-            found.append(Offer(NAME, "station", variable, code, dict(places), parts))
+            found.append(SeriesSource(NAME, "station", variable, code, dict(places), parts))
     return found
 
 
@@ -196,7 +196,7 @@ def _is_series(member: Member) -> bool:
 
 
 def _files(paths: list[str], choices: Choices, on_bad: OnBad) -> Iterator[_File]:
-    with Shelf() as shelf:
+    with FileOpener() as shelf:
         for path in paths:
             with blamed(path):
                 zipped = shelf.start(Member(path), 4) == b"PK\x03\x04"
@@ -216,7 +216,7 @@ def _beside(path: str) -> list[Member]:
     return [Member(str(each)) for each in sorted(Path(path).parent.glob(f"*{_STATIC}"))]
 
 
-def _climates(shelf: Shelf, members: list[Member]) -> dict[str, str]:
+def _climates(shelf: FileOpener, members: list[Member]) -> dict[str, str]:
     """Köppen classes by the start of a station's file names. The first listed is Peel's of 2007."""
     found = {}
     for member in (each for each in members if str(each).endswith(_STATIC)):
@@ -274,7 +274,7 @@ def _parts(
 def _tracks(
     sensors: list[list[_File]], variable: str, units: str, quality: str, on_bad: OnBad
 ) -> Iterator[Track]:
-    with Shelf() as shelf:
+    with FileOpener() as shelf:
         for files in sensors:
             copies = []
             for file in files:

@@ -13,7 +13,7 @@ import numpy as np
 import pyproj
 import xarray as xr
 
-from smgrid.core.errors import PassingError, SmgridError
+from smgrid.core.errors import SmgridError, TransientError
 from smgrid.core.paths import open_binary
 from smgrid.core.variables import MEASURED
 from smgrid.grids.grid import Grid
@@ -128,7 +128,7 @@ def run_of(path: str) -> Run | None:
             return _parse(stream.read(_LARGEST))
     except FileNotFoundError:
         return None
-    except PassingError:
+    except TransientError:
         raise
     except (ValueError, SmgridError, pyproj.exceptions.CRSError) as error:
         raise UnusableError(f"mend the {FILE_NAME} beside it: {str(error).rstrip('.')}") from None

@@ -36,7 +36,7 @@ from smgrid.readers.formats.table_text import (
 )
 from smgrid.readers.intervals import cadence
 from smgrid.readers.problems import GranuleError, OnBad, UnusableError, blamed
-from smgrid.readers.protocol import Offer, Part, Place, Track, joined
+from smgrid.readers.protocol import Part, Place, SeriesSource, Track, joined
 
 _SUMS = r"(?i)(?:grand )?(?:totals?|sum|mean|average):?$"
 
@@ -185,7 +185,7 @@ def detect(path: str, start: bytes) -> bool:
     return "\0" not in text and text.lstrip()[:1] not in "<{" and len(_DATED_ROW.findall(text)) > 1
 
 
-def offers(paths: list[str], choices: Choices, quality: str, on_bad: OnBad) -> list[Offer]:
+def offers(paths: list[str], choices: Choices, quality: str, on_bad: OnBad) -> list[SeriesSource]:
     spelling, encoding = Spelling.parse(choices.units.get("time", "")), _encoding(choices)
     tables = []
     for path in paths:
@@ -202,7 +202,9 @@ def offers(paths: list[str], choices: Choices, quality: str, on_bad: OnBad) -> l
                 name = " or ".join(dict.fromkeys(table.names[variable] for table in having))
                 parts = partial(_parts, having, variable)
                 labels = having[0].labels
-                found.append(Offer(product, "station", variable, name, places, parts, labels))
+                found.append(
+                    SeriesSource(product, "station", variable, name, places, parts, labels)
+                )
     return found
 
 

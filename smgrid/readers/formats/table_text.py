@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from smgrid.core.variables import MEASURED
-from smgrid.readers.files import LARGEST_FILE, Member, Shelf
+from smgrid.readers.files import LARGEST_FILE, FileOpener, Member
 from smgrid.readers.problems import UnusableError, flag
 
 MOST_ROWS = 10_000_000
@@ -59,7 +59,7 @@ class Column(NamedTuple):
 
 
 def is_workbook(path: str) -> bool:
-    with Shelf() as shelf:
+    with FileOpener() as shelf:
         return Member(path, "xl/workbook.xml") in shelf.members(path)
 
 
@@ -81,7 +81,7 @@ def western(text: str) -> str:
 
 
 def sheets(path: str, encoding: str | None) -> list[Sheet]:
-    with Shelf() as shelf:
+    with FileOpener() as shelf:
         content = shelf.read(Member(path))
         if content.startswith(b"PK\x03\x04"):
             if shelf.unpacked_size(path) > LARGEST_WORKBOOK:

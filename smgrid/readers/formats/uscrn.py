@@ -11,12 +11,12 @@ import pandas as pd
 
 from smgrid.core.units import conversion
 from smgrid.readers.choices import Choices
-from smgrid.readers.files import Member, Shelf
+from smgrid.readers.files import FileOpener, Member
 from smgrid.readers.formats.ismn import HEAD_BYTES
 from smgrid.readers.formats.table_text import decoded, western
 from smgrid.readers.intervals import YEARS
 from smgrid.readers.problems import GranuleError, OnBad, UnusableError, blamed, check_possible
-from smgrid.readers.protocol import Offer, Part, Place, Track, joined
+from smgrid.readers.protocol import Part, Place, SeriesSource, Track, joined
 
 NAME = "USCRN"
 _FIELDS = 38
@@ -37,11 +37,11 @@ def detect(path: str, start: bytes) -> bool:
     return bool(_START.match(decoded(start)) or _FILE_NAME.fullmatch(PurePosixPath(path).name))
 
 
-def offers(paths: list[str], choices: Choices, quality: str, on_bad: OnBad) -> list[Offer]:
+def offers(paths: list[str], choices: Choices, quality: str, on_bad: OnBad) -> list[SeriesSource]:
     stations: dict[str, list[tuple[str, float, float]]] = defaultdict(list)
     for path in paths:
         try:
-            with blamed(path), Shelf() as shelf:
+            with blamed(path), FileOpener() as shelf:
                 number, lat, lon = _identify(shelf.start(Member(path), HEAD_BYTES))
             stations[number].append((path, lat, lon))
         except GranuleError as error:
@@ -56,7 +56,7 @@ def offers(paths: list[str], choices: Choices, quality: str, on_bad: OnBad) -> l
             places = {path: list(sensors) for files, sensors in groups for path in files}
             parts = partial(_parts, groups, variable, choices.units.get(variable, units))
             name = next(iter(fields)) if len(fields) == 1 else "SOIL_MOISTURE_5 to _100"
-            found.append(Offer(NAME, "station", variable, name, places, parts))
+            found.append(SeriesSource(NAME, "station", variable, name, places, parts))
     return found
 
 
@@ -104,7 +104,7 @@ def _tracks(
     copies = defaultdict(list)
     for member in map(Member, paths):
         try:
-            with blamed(member), Shelf() as shelf:
+            with blamed(member), FileOpener() as shelf:
                 change = conversion(variable, units)
                 if change is None or change.per_second or change.running:
                     raise UnusableError(f"USCRN's rain is the amount in each hour, not {units!r}")
