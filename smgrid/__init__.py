@@ -1,6 +1,7 @@
 """Seamless soil moisture records from satellite retrievals and rainfall.
 
-The names in ``__all__`` and in ``smgrid.cluster`` and ``smgrid.sm2rain`` are the public interface.
+The names in ``__all__`` and in ``smgrid.cluster``, ``smgrid.plot`` and ``smgrid.sm2rain`` are the
+public interface.
 """
 
 from importlib import import_module as _import_module
@@ -11,64 +12,76 @@ from smgrid.core.errors import SmgridError
 from smgrid.core.version import __version__
 
 if _TYPE_CHECKING:
-    from smgrid import sm2rain
+    from smgrid import plot, sm2rain
+    from smgrid.cube.open import verify
     from smgrid.ingestion.ingest import ingest
     from smgrid.ingestion.inputs import open_cube
     from smgrid.methods.compare.compare import compare
     from smgrid.methods.downscale.downscale import downscale
     from smgrid.methods.downscale.single_channel import single_channel
-    from smgrid.methods.gapfill.gapfill import gapfill
+    from smgrid.methods.gapfill.gapfill import append, gapfill
     from smgrid.methods.validation.crossvalidate import crossvalidate
     from smgrid.methods.validation.validate import validate
     from smgrid.readers.read import read
+    from smgrid.reporting.report import report
     from smgrid.stats.collocation import three_cornered_hat, triple_collocation
     from smgrid.stats.metrics import metrics
     from smgrid.synthetic.granules import sample
+    from smgrid.writers.export import export
     from smgrid.writers.store import write
 
 __all__ = [
     "SmgridError",
     "__version__",
+    "append",
     "cluster",
     "compare",
     "crossvalidate",
     "downscale",
+    "export",
     "gapfill",
     "ingest",
     "metrics",
     "open_cube",
+    "plot",
     "read",
+    "report",
     "sample",
     "single_channel",
     "sm2rain",
     "three_cornered_hat",
     "triple_collocation",
     "validate",
+    "verify",
     "write",
 ]
 
 # Loaded on first use, so that `smgrid --help` waits for neither xarray nor numba.
 _HOMES = {
+    "append": "smgrid.methods.gapfill.gapfill",
     "compare": "smgrid.methods.compare.compare",
     "crossvalidate": "smgrid.methods.validation.crossvalidate",
     "downscale": "smgrid.methods.downscale.downscale",
+    "export": "smgrid.writers.export",
     "gapfill": "smgrid.methods.gapfill.gapfill",
     "ingest": "smgrid.ingestion.ingest",
     "metrics": "smgrid.stats.metrics",
     "open_cube": "smgrid.ingestion.inputs",
     "read": "smgrid.readers.read",
+    "report": "smgrid.reporting.report",
     "sample": "smgrid.synthetic.granules",
     "single_channel": "smgrid.methods.downscale.single_channel",
     "three_cornered_hat": "smgrid.stats.collocation",
     "triple_collocation": "smgrid.stats.collocation",
     "validate": "smgrid.methods.validation.validate",
+    "verify": "smgrid.cube.open",
     "write": "smgrid.writers.store",
 }
 
 
 def __getattr__(name: str) -> object:
-    if name == "sm2rain":
-        return _import_module("smgrid.sm2rain")
+    if name in ("plot", "sm2rain"):
+        return _import_module(f"smgrid.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'smgrid' has no attribute {name!r}")
     return getattr(_import_module(_HOMES[name]), name)
