@@ -68,7 +68,7 @@ def compare(
     from smgrid.writers.results import COMPARISON_FILES, PAGE, write_comparison
 
     paths = _by_name(products)
-    folder = checked_folder(output, COMPARISON_FILES, paths.values(), overwrite)
+    folder = checked_folder(output, [*COMPARISON_FILES, PAGE], paths.values(), overwrite)
     opened = {name: open_any(path) for name, path in paths.items()}
     truth = open_any(reference) if reference else None
     maps, water = open_maps(factors) if factors else None, _only_series(flux) if flux else None

@@ -1,14 +1,29 @@
-"""Results that are not cubes, as tables and as folders of files."""
+"""Write the results that are not cubes, and open them again.
 
-from collections.abc import Iterable
+A validation, a comparison and a proxy each become a folder with a NetCDF file and CSV tables.
+The scores of a cross-validation and the parameters of SM2RAIN become one CSV table.
+"""
+
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from smgrid.core.errors import SmgridError
-from smgrid.core.paths import replacing
+from smgrid.core.errors import SmgridError, command
+from smgrid.core.paths import Location, checked_file, checked_folder, local_path, replacing
+from smgrid.core.result_files import (
+    COMPARISON,
+    COMPARISON_FILES,
+    PAGE,  # noqa: F401
+    PROXY,
+    PROXY_FILES,
+    VALIDATION,
+    VALIDATION_FILES,
+    VALIDATION_TABLES,
+)
+from smgrid.cube.normalise import storable
 from smgrid.cube.open import cube_or_none
 from smgrid.cube.schema import check_version, is_timeless, pixel_dims, recorded
 from smgrid.methods.gapfill.product import Status
@@ -17,23 +32,64 @@ from smgrid.methods.validation.pairs import NAMES, NUMBERS
 from smgrid.stats.metrics import INDICATORS
 from smgrid.writers.csv import write_csv
 
-PROXY, COMPARISON = "proxy.nc", "comparison.nc"
 _RECORDS = {PROXY: "sm2rain", COMPARISON: "compare", "downscaling.nc": "downscale"}
+_PEAKS = ["events", "hits", "misses", "false_alarms", "pod", "far", "csi"]
+_NETCDF = (".nc", ".nc4")
+_FILE_SUFFIXES = (*_NETCDF, ".csv", ".tif", ".tiff", ".zarr")
 
 
-def table_along(
-    result: xr.Dataset, dims: tuple[str, ...], names: Iterable[str] | None = None
-) -> pd.DataFrame:
-    """A row for each element of ``dims``: its coordinates, then variables, with flags in words."""
-    sizes, columns = {dim: result.sizes[dim] for dim in dims}, {}
-    labels = sorted(result.coords, key=lambda name: name not in dims)
-    for name in (*labels, *(result.data_vars if names is None else names)):
-        variable = result[name].variable
-        if "grid_mapping_name" not in variable.attrs and set(variable.dims) <= set(dims):
-            values = variable.set_dims(sizes).values.ravel()
-            words = variable.attrs.get("flag_meanings")
-            columns[name] = np.array(words.split())[values] if words else values
-    return pd.DataFrame(columns)
+def is_result(dataset: xr.Dataset, path: Location | None = None) -> bool:
+    """Whether ``write_result`` writes this dataset.
+
+    SM2RAIN's parameters are maps too. If a ``path`` is given, they count only for a CSV file.
+    """
+    kind = _kind(dataset)
+    if kind == "parameters" and path is not None:
+        return Path(path).suffix.lower() == ".csv"
+    return kind is not None
+
+
+def write_result(dataset: xr.Dataset, path: Location, *, overwrite: bool = False) -> list[Path]:
+    """Write a result as its folder or its table, or as one NetCDF file if ``path`` ends in .nc.
+
+    Returns the files that were written.
+    """
+    kind, suffix = _kind(dataset), local_path(path).suffix.lower()
+    result = storable(dataset)
+    try:
+        if suffix in _NETCDF and not local_path(path).is_dir():
+            with replacing(file := checked_file(path, [], overwrite)) as draft:
+                result.compute().to_netcdf(draft, engine="netcdf4")
+            return [file]
+        if kind in _FOLDERS:
+            names, write = _FOLDERS[kind]
+            if suffix in _FILE_SUFFIXES and not local_path(path).is_dir():
+                raise SmgridError(f"{path}: a {kind} has several tables. Name a folder for them.")
+            write(result, folder := checked_folder(path, names, [], overwrite))
+            return [folder / name for name in names if (folder / name).exists()]
+        if suffix in _FILE_SUFFIXES and suffix != ".csv":
+            raise SmgridError(f"{path}: this result is a table. End the name in .csv or .nc.")
+        file = checked_file(path, [], overwrite)
+        table = parameter_table if kind == "parameters" else pixel_table
+        write_csv(table(result.compute()), file)
+        return [file]
+    except KeyError as error:
+        raise SmgridError(
+            f"{path}: only a whole result can be written as tables, and this one is a selection. "
+            "Give the whole result, or end the name in .nc."
+        ) from error
+
+
+def _kind(dataset: xr.Dataset) -> str | None:
+    if recorded(dataset, "validate"):
+        return "validation"
+    if recorded(dataset, "compare"):
+        return "comparison"
+    if recorded(dataset, "crossvalidate"):
+        return "cross-validation"
+    if (record := recorded(dataset, "sm2rain")) and "time" not in dataset.dims:
+        return "proxy" if "proxy_window" in record else "parameters"
+    return None
 
 
 def open_result(path: str) -> xr.Dataset | None:
@@ -46,7 +102,7 @@ def open_result(path: str) -> xr.Dataset | None:
                 raise SmgridError(f"{file} is damaged. Make it again.") from error
             check_version(result.attrs, str(file))
             if not recorded(result, record):
-                raise SmgridError(f"{file} was not written by `smgrid {record}`.")
+                raise SmgridError(f"{file} was not written by {command(record)}.")
             return result
     stored = cube_or_none(path)
     if stored is not None and is_timeless(stored) and recorded(stored, "sm2rain"):
@@ -54,27 +110,13 @@ def open_result(path: str) -> xr.Dataset | None:
     return None
 
 
-def pixel_table(scores: xr.Dataset) -> pd.DataFrame:
-    places = [name for name, coordinate in scores.coords.items() if coordinate.ndim]
-    table = scores.drop_vars(scores.coords.keys() - set(places)).to_dataframe(scores["n"].dims)
-    table["status"] = table["status"].map({status.value: status.name.lower() for status in Status})
-    first = [name for name in (*places, "status") if name in table]
-    return table[first + [name for name in table if name not in first]]
-
-
-_DATASET = "validation.nc"
-_TABLES = ("summary", "peak_summary", "scores", "peaks", "stations", "left_out")
-VALIDATION_FILES = (_DATASET, *(f"{table}.csv" for table in _TABLES))
-_PEAKS = ["events", "hits", "misses", "false_alarms", "pod", "far", "csi"]
-
-
 def write_validation(result: xr.Dataset, folder: Path) -> None:
     frames = tables(result)
     packed = {name: {"zlib": True} for name, array in result.items() if "time" in array.dims}
     # The dataset is the likeliest to fail, so it is drafted before any table is replaced.
-    with replacing(folder / _DATASET) as draft:
+    with replacing(folder / VALIDATION) as draft:
         result.to_netcdf(draft, engine="netcdf4", encoding=packed)
-        for name in _TABLES:
+        for name in VALIDATION_TABLES:
             write_csv(frames[name], folder / f"{name}.csv")
 
 
@@ -109,10 +151,6 @@ def _medians(frame: pd.DataFrame, split: str, names: list[str], counted: str) ->
     return medians.reset_index()
 
 
-PAGE = "report.html"
-COMPARISON_FILES = (COMPARISON, "area.csv", "places.csv", PAGE)
-
-
 def write_comparison(result: xr.Dataset, folder: Path) -> None:
     lead = ("product", "season") if "season" in result.dims else ("product",)
     places = place_dims(result)
@@ -129,9 +167,6 @@ def place_dims(result: xr.Dataset) -> tuple[str, ...]:
     return ("location",) if "location" in result.dims else ("y", "x")
 
 
-PROXY_FILES = (PROXY, "scores.csv", "agreement.csv")
-
-
 def write_proxy(result: xr.Dataset, folder: Path) -> None:
     with replacing(folder / PROXY) as draft:
         result.to_netcdf(draft, engine="netcdf4")
@@ -142,7 +177,37 @@ def write_proxy(result: xr.Dataset, folder: Path) -> None:
             (folder / "agreement.csv").unlink(missing_ok=True)  # it would be of an earlier run
 
 
+def pixel_table(scores: xr.Dataset) -> pd.DataFrame:
+    places = [name for name, coordinate in scores.coords.items() if coordinate.ndim]
+    table = scores.drop_vars(scores.coords.keys() - set(places)).to_dataframe(scores["n"].dims)
+    table["status"] = table["status"].map({status.value: status.name.lower() for status in Status})
+    first = [name for name in (*places, "status") if name in table]
+    return table[first + [name for name in table if name not in first]]
+
+
 def parameter_table(parameters: xr.Dataset) -> pd.DataFrame:
     first = ("status", *PARAMETERS, *RANGE, *SCORES, *(f"holdout_{name}" for name in SCORES))
     names = [name for name in dict.fromkeys((*first, *map(str, parameters))) if name in parameters]
     return table_along(parameters, pixel_dims(parameters), names)
+
+
+def table_along(
+    result: xr.Dataset, dims: tuple[str, ...], names: Iterable[str] | None = None
+) -> pd.DataFrame:
+    """A row for each element of ``dims``: its coordinates, then variables, with flags in words."""
+    sizes, columns = {dim: result.sizes[dim] for dim in dims}, {}
+    labels = sorted(result.coords, key=lambda name: name not in dims)
+    for name in (*labels, *(result.data_vars if names is None else names)):
+        variable = result[name].variable
+        if "grid_mapping_name" not in variable.attrs and set(variable.dims) <= set(dims):
+            values = variable.set_dims(sizes).values.ravel()
+            words = variable.attrs.get("flag_meanings")
+            columns[name] = np.array(words.split())[values] if words else values
+    return pd.DataFrame(columns)
+
+
+_FOLDERS: dict[str | None, tuple[tuple[str, ...], Callable[[xr.Dataset, Path], None]]] = {
+    "validation": (VALIDATION_FILES, write_validation),
+    "comparison": (COMPARISON_FILES, write_comparison),
+    "proxy": (PROXY_FILES, write_proxy),
+}
