@@ -2,7 +2,8 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, reduce
+from operator import or_
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from smgrid.grids.box import Box
 from smgrid.grids.projections import box_around, extent_of, to_degrees
 
 UNBOUNDED = range(-(2**30), 2**30)  # the rows and columns of a projected lattice
+_SIDES = "Use one box for each side of the date line."
 
 
 @dataclass(frozen=True, slots=True)
@@ -21,7 +23,8 @@ class Grid:
     """Cell (0, 0) has its outer corner at (x0, y0): in degrees, or else in projected units.
 
     The projection is EASE-Grid 2.0 unless there is a ``crs``. Then ``lat`` and ``lon`` are 2-D.
-    Grids with the same name are windows of the same lattice.
+    Grids with the same name are windows of the same lattice. A window across the date line has
+    columns beyond the lattice's last, so its longitudes go on rising past 180.
     """
 
     name: str
@@ -83,7 +86,36 @@ class Grid:
             return box_around(self.crs, down, along)
         y, x = self.equal_area_edges()
         (west, east), (south, north) = projections.lon_of(x[[0, -1]]), np.sort(y[[0, -1]])
+        east -= 360 * self.crosses_date_line
         return Box(west, projections.lat_of([south])[0], east, projections.lat_of([north])[0])
+
+    @property
+    def crosses_date_line(self) -> bool:
+        last_centre = self.x0 + (self.cols.stop - 0.5 + 1e-6) * self.dx
+        return not self.crs and last_centre > (180 if self.in_degrees else -projections.WEST)
+
+    def turned(self, turns: int) -> "Grid":
+        """The same cells, numbered as they are after this many turns east round the globe."""
+        around = 360 / (self.dx if self.in_degrees else float(projections.lon_of(self.dx)))
+        if abs(around - round(around)) > 0.01:
+            raise SmgridError(
+                f"The {self.name} grid does not meet itself at the date line. {_SIDES}"
+            )
+        shift = turns * round(around)
+        return self.window(self.rows, range(self.cols.start + shift, self.cols.stop + shift))
+
+    def parts_in(self, other: "Grid") -> list[tuple["Grid", tuple[slice, slice]]]:
+        """The cells of ``other`` that this window holds, each part with its place in the window.
+
+        There are two parts where the window crosses the date line.
+        """
+        sides = (self, self.turned(-1)) if self.crosses_date_line else (self,)
+        return [(part, part.within(side)) for side in sides if (part := side & other).size]
+
+    def span_in(self, other: "Grid") -> "Grid":
+        """The smallest window of ``other`` that has all the cells that the two share."""
+        parts = [part for part, _ in self.parts_in(other)]
+        return reduce(or_, parts) if parts else other & self
 
     def equal_area_edges(self) -> tuple[np.ndarray, np.ndarray]:
         """Row and column edges in EASE-Grid 2.0 metres, where width times height is true area."""
@@ -159,18 +191,24 @@ def cells_in(grid: Grid, box: Box) -> Grid:
     if grid.crs:
         return cells_around(grid, box)  # the box is no rectangle there
     rows, cols = (_centres(*ends) for ends in _fractional_edges(grid, box))
-    return grid & grid.window(rows, cols)
+    return _clipped(grid.window(rows, cols), grid, box.crosses_date_line)
 
 
 @lru_cache(maxsize=64)
 def cells_under(grid: Grid, other: Grid) -> Grid:
     """The cells that regridding onto ``other`` draws on."""
-    return grid & other if grid.name == other.name else cells_around(grid, other.box)
+    if grid.name == other.name:
+        return _clipped(other, grid, other.crosses_date_line)
+    return cells_around(grid, other.box)
 
 
 @lru_cache(maxsize=64)
 def cells_around(grid: Grid, box: Box) -> Grid:
     """The cells that a box touches, and their neighbours."""
+    if grid.crs and box.crosses_date_line:
+        raise SmgridError(
+            f"The box {box} cannot be cut from a projected grid, {grid.name}. {_SIDES}"
+        )
     if grid.crs:  # a projection can go astray far from its own region
         own = grid.box
         box = Box(*map(max, box[:2], own[:2]), *map(min, box[2:], own[2:]))
@@ -181,11 +219,21 @@ def cells_around(grid: Grid, box: Box) -> Grid:
         range(int(np.floor(low)) - 1, int(np.ceil(high)) + 1)
         for low, high in _fractional_edges(grid, box)
     )
-    return grid & grid.window(rows, cols)
+    return _clipped(grid.window(rows, cols), grid, box.crosses_date_line)
+
+
+def _clipped(window: Grid, extent: Grid, across_date_line: bool) -> Grid:
+    """The part of ``window`` that ``extent`` has cells for."""
+    if across_date_line and (beyond := extent.turned(1) & window).size:
+        return before | beyond if (before := extent & window).size else beyond
+    return extent & window
 
 
 def _fractional_edges(grid: Grid, box: Box) -> tuple[np.ndarray, np.ndarray]:
-    y, x = np.array([box.south, box.north]), np.array([box.west, box.east])
+    y, x = (
+        np.array([box.south, box.north]),
+        np.array([box.west, box.east + 360 * box.crosses_date_line]),
+    )
     if grid.crs:
         y, x = extent_of(grid.crs, box)
     elif not grid.in_degrees:

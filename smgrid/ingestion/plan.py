@@ -42,9 +42,11 @@ class Settings:
         if self.box is None:
             return grid
         if self.lattice is None and (grid.in_degrees or grid.crs):
-            return cells_around(grid, self.box.grown(_MARGIN))
+            return cells_around(grid, self.box.grown(_MARGIN)).span_in(grid)
         target = cells_in(self.lattice or grid.lattice, self.box)
-        return cells_under(grid, target) if target.size else grid.window(range(0), range(0))
+        if not target.size:
+            return grid.window(range(0), range(0))
+        return cells_under(grid, target).span_in(grid)
 
 
 @dataclass(frozen=True)
@@ -181,7 +183,7 @@ def _target(extents: dict[str, Grid], settings: Settings) -> Grid:
 
 def _in_place(found: Catalogue, variable: str, grid: Grid, settings: Settings) -> list[Image]:
     target = grid.box
-    inside = {window for window in found.grids[variable] if _overlaps(window.box, target)}
+    inside = {window for window in found.grids[variable] if window.box.overlaps(target)}
     if not inside:
         where = f"The box {settings.box}" if settings.box else f"The cube, at {target},"
         raise SmgridError(
@@ -193,11 +195,6 @@ def _in_place(found: Catalogue, variable: str, grid: Grid, settings: Settings) -
     if not images:
         raise SmgridError(f"No swath of the {_words(variable)} granules crosses the box {target}.")
     return images
-
-
-def _overlaps(first: Box, second: Box) -> bool:
-    width = min(first.east, second.east) - max(first.west, second.west)
-    return min(width, min(first.north, second.north) - max(first.south, second.south)) > 1e-6
 
 
 def _in_period(images: list[Image], variable: str, settings: Settings) -> list[tuple[Image, range]]:

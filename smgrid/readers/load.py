@@ -18,6 +18,8 @@ from smgrid.readers.registry import GRID_READERS
 # Releases differ by far less than this in a cell's time, and orbits by far more.
 SAME_PASS_SECONDS = 600
 _OPEN_FILES = 2  # a running total and the one before it
+# What was read of one image, each part with its place in the window: two at the date line.
+_Parts = list[tuple[tuple[slice, slice], Any]]
 
 
 class Loader(ExitStack):
@@ -49,11 +51,9 @@ class Loader(ExitStack):
         """Each image, with no time in the cells that a better copy of the same pass has given."""
         # By stamp, as a daily product can rest two days on one pass.
         given: dict[tuple, list] = defaultdict(list)
-        for image, part, found in self._loaded(_best_first(images), quality, extras):
-            seconds = self._padded(found.seconds, part, np.nan)
-            fields = {name: self._padded(a, part, np.nan) for name, a in found.fields.items()}
-            failed = {rule: self._padded(a, part, False) for rule, a in found.failed.items()}
-            whole = Retrievals(seconds, fields, failed)
+        for image, parts in self._loaded(_best_first(images), quality, extras):
+            whole = self._whole_retrievals(parts)
+            seconds = whole.seconds
             alike = given[image.stamp, image.scene]
             if image.scene and alike and alike[0][0].rank > image.rank:
                 continue  # a later copy replaces all of a scene, with any cells that it withdrew
@@ -68,8 +68,8 @@ class Loader(ExitStack):
 
     def _joined(self, copies: list[Image]) -> np.ndarray | None:
         joined, first = None, copies[0]
-        for image, part, values in self._loaded(copies):
-            values = self._padded(values, part, np.nan)
+        for image, parts in self._loaded(copies):
+            values = self._whole(parts, np.nan)
             if joined is not None:
                 _check_agreement(first, image, joined, values)
             joined = values if joined is None else np.where(np.isnan(joined), values, joined)
@@ -77,16 +77,16 @@ class Loader(ExitStack):
                 break
         return joined
 
-    def _loaded(self, images: list[Image], *options: object) -> Iterator[tuple]:
+    def _loaded(self, images: list[Image], *options: object) -> Iterator[tuple[Image, _Parts]]:
         for image in images:
-            if not (part := self._window & image.grid).size:
-                continue
             try:
-                values = self._load(image, part, options)
+                wanted = self._window.parts_in(image.grid)
+                parts = [(place, self._load(image, part, options)) for part, place in wanted]
             except GranuleError as error:
                 self._on_bad(error)
             else:
-                yield image, part, values
+                if parts:
+                    yield image, parts
 
     def _load(self, image: Image, part: Grid, options: tuple) -> Any:
         if image.reader == CARRIED:
@@ -106,12 +106,25 @@ class Loader(ExitStack):
         while len(self._files) > count:
             self._files.pop(next(iter(self._files)))[0].close()
 
-    def _padded(self, values: np.ndarray, part: Grid, fill: float) -> np.ndarray:
-        if part == self._window:
-            return values
-        padded = np.full_like(values, fill, shape=self._window.shape)
-        padded[part.within(self._window)] = values
-        return padded
+    def _whole(self, parts: _Parts, fill: float) -> np.ndarray:
+        """The whole window, with ``fill`` where the image has no cell."""
+        if len(parts) == 1 and parts[0][1].shape == self._window.shape:
+            return parts[0][1]
+        whole = np.full_like(parts[0][1], fill, shape=self._window.shape)
+        for place, values in parts:
+            whole[place] = values
+        return whole
+
+    def _whole_retrievals(self, parts: _Parts) -> Retrievals:
+        def joined(kind: str, fill: float) -> dict[str, np.ndarray]:
+            by_name = defaultdict(list)
+            for place, found in parts:
+                for name, values in getattr(found, kind).items():
+                    by_name[name].append((place, values))
+            return {name: self._whole(own, fill) for name, own in by_name.items()}
+
+        seconds = self._whole([(place, found.seconds) for place, found in parts], np.nan)
+        return Retrievals(seconds, joined("fields", np.nan), joined("failed", False))
 
 
 def _best_first(images: Iterable[Image]) -> list[Image]:
