@@ -5,7 +5,8 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING
 
-from smgrid.core.errors import SmgridError
+from smgrid.core.errors import SmgridError, option
+from smgrid.parallel.signals import exiting_on_signals
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -34,16 +35,19 @@ def connect(
     cluster
         A TOML file that describes a cluster to start instead: on a job queue such as Slurm, on
         Kubernetes, or on this machine. See docs/scaling.md.
+
+    Examples
+    --------
+    >>> with smgrid.cluster.connect(workers=1) as client:
+    ...     client.scheduler.address.startswith("tcp://127.0.0.1:")
+    ...     smgrid.write(smgrid.sample(), "cube.zarr")  # runs on the worker
+    True
     """
-    from smgrid.parallel import clusters as file
-    from smgrid.parallel import clusters as local
-    from smgrid.parallel import clusters as remote
-    from smgrid.parallel import jobs, kubernetes
-    from smgrid.parallel.clusters import exiting_on_signals
+    from smgrid.parallel import clusters, jobs, kubernetes
     from smgrid.parallel.tasks import cluster_errors
 
-    choices = {"--workers": workers, "--scheduler": scheduler or None, "--cluster": cluster}
-    given = [name for name, value in choices.items() if value is not None]
+    choices = {"workers": workers, "scheduler": scheduler or None, "cluster": cluster}
+    given = [option(name) for name, value in choices.items() if value is not None]
     if len(given) > 1:
         raise SmgridError(f"Give {given[0]} or {given[1]}, not both.")
     if workers is not None and workers < 1:
@@ -54,11 +58,11 @@ def connect(
     with ExitStack() as stack:
         stack.enter_context(exiting_on_signals())
         if cluster is not None:
-            described = file.ClusterFile.read(cluster)
-            kinds = {"local": local.from_file, "kubernetes": kubernetes.from_file}
-            starting = kinds.get(described.kind, jobs.from_file)(described)
+            file = clusters.ClusterFile.read(cluster)
+            kinds = {"local": clusters.from_file, "kubernetes": kubernetes.from_file}
+            starting = kinds.get(file.kind, jobs.from_file)(file)
         else:
-            starting = remote.at_address(scheduler) if scheduler else local.processes(workers)
+            starting = clusters.at_address(scheduler) if scheduler else clusters.processes(workers)
         client = stack.enter_context(starting)
         with cluster_errors():
             yield client

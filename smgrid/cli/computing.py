@@ -1,18 +1,31 @@
-"""Where a command's work runs: on a cluster or, if it is small, in this process."""
+"""Where a command's work runs, and where its result goes: a store, or for points a table."""
 
 import logging
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import smgrid
-from smgrid.parallel.clusters import exiting_on_signals
+from smgrid.parallel.signals import exiting_on_signals
 
 if TYPE_CHECKING:
+    import pandas as pd
     import xarray as xr
 
-_SMALL = 20_000_000  # values that take less time to fill than workers do to start
+_SMALL = 20_000_000  # so many values take less time to fill than workers take to start
+
+
+@contextmanager
+def computing(
+    workers: int | None, scheduler: str | None, cluster: str | None, small: bool = False
+) -> Iterator[None]:
+    """Start a cluster. A small job runs in this process, unless the user asks for a cluster."""
+    logging.getLogger("distributed.client").setLevel(logging.CRITICAL)  # our error is one line
+    here = small and not asks_for_cluster(workers, scheduler, cluster)
+    with exiting_on_signals() if here else smgrid.cluster.connect(workers, scheduler, cluster):
+        yield
 
 
 def asks_for_cluster(workers: int | None, scheduler: str | None, cluster: str | None) -> bool:
@@ -20,19 +33,59 @@ def asks_for_cluster(workers: int | None, scheduler: str | None, cluster: str | 
     return workers is not None or cluster is not None or bool(address)
 
 
-@contextmanager
-def computing(
-    workers: int | None, scheduler: str | None, cluster: str | None, small: bool = False
-) -> Iterator[None]:
-    """A small job has a cluster only if asked."""
-    logging.getLogger("distributed.client").setLevel(logging.CRITICAL)  # we say it in one line
-    here = small and not asks_for_cluster(workers, scheduler, cluster)
-    with exiting_on_signals() if here else smgrid.cluster.connect(workers, scheduler, cluster):
-        yield
-
-
 def is_small(cube: "xr.Dataset") -> bool:
     return max(array.size for array in cube.data_vars.values()) <= _SMALL
+
+
+def is_table_output(output: str) -> bool:
+    suffix = Path(output).suffix.lower()
+    if suffix in (".tsv", ".txt", ".xls", ".xlsx") or (suffix == ".csv" and "://" in output):
+        raise smgrid.SmgridError(f"{output}: a table is written as a local .csv file. Name one.")
+    return suffix == ".csv"
+
+
+def check_store_or_table(output: str, inputs: list[str | None], overwrite: bool) -> None:
+    """Raise unless the output may be written. Call it before any long work."""
+    from smgrid.core.paths import check_store, checked_file
+
+    (checked_file if is_table_output(output) else check_store)(output, inputs, overwrite)
+
+
+def check_fits(output: str, dataset: "xr.Dataset", source: str) -> None:
+    """Raise if the output is a table and the dataset is not on points."""
+    if is_table_output(output) and set(dataset.sizes) - {"location", "time"}:
+        raise smgrid.SmgridError(
+            f"{source} is not on (location, time), so it makes no table. Write a Zarr store, and "
+            "take points from it with `smgrid export`."
+        )
+
+
+def write_result(
+    result: "xr.Dataset", source: "xr.Dataset", output: str, overwrite: bool
+) -> "xr.Dataset":
+    """Compute and write the result, and return what was written."""
+    if is_table_output(output):
+        _write_table(result := result.compute(), source, output)
+        return result
+    smgrid.write(result, output, overwrite=overwrite)
+    return smgrid.open_cube(output)
+
+
+def _write_table(result: "xr.Dataset", source: "xr.Dataset", output: str) -> None:
+    """If ``source`` came from a table, each site keeps to its own period."""
+    from smgrid.core.paths import local_path
+    from smgrid.cube.schema import own_periods
+    from smgrid.writers.csv import series_tables, write_csv_parts
+
+    inside = own_periods(source)
+
+    def parts() -> Iterator["pd.DataFrame"]:
+        done = 0
+        for part in series_tables(result, ["status"] * ("status" in result)):
+            yield part if inside is None else part[inside.ravel()[done : done + len(part)]]
+            done += len(part)
+
+    write_csv_parts(parts(), local_path(output))
 
 
 def in_blocks(cube: "xr.Dataset") -> "xr.Dataset":

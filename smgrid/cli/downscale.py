@@ -5,7 +5,6 @@ import typer
 import smgrid
 from smgrid.cli.computing import computing
 from smgrid.cli.options import Cluster, End, Overwrite, Scheduler, Start, ToStore, Workers
-from smgrid.cli.outputs import check_store
 from smgrid.cli.terminal import show, warn
 
 
@@ -55,12 +54,13 @@ def downscale(
     \b
     smgrid downscale coarse.zarr fine.zarr -o 3km.zarr
     """
+    from smgrid.core.paths import check_store
     from smgrid.reporting.summaries import summary
 
     check_store(output, [coarse, fine], overwrite)
     product = smgrid.downscale(
-        smgrid.open_cube(coarse),
-        smgrid.open_cube(fine),
+        coarse,
+        fine,
         method,
         regressor=regressor,
         training=training,

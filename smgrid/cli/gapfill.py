@@ -1,11 +1,17 @@
-import os
+import json
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 import smgrid
-from smgrid.cli.computing import computing, in_blocks, is_small
-from smgrid.cli.inputs import open_input
+from smgrid.cli.computing import (
+    check_fits,
+    check_store_or_table,
+    computing,
+    is_small,
+    is_table_output,
+    write_result,
+)
 from smgrid.cli.options import (
     Cluster,
     CubeOrTable,
@@ -17,9 +23,9 @@ from smgrid.cli.options import (
     Units,
     Variables,
     Workers,
+    by_variable,
     parse_thresholds,
 )
-from smgrid.cli.outputs import check_fits, check_store_or_table, is_table_output, write_result
 from smgrid.cli.terminal import show, warn
 
 if TYPE_CHECKING:
@@ -60,42 +66,30 @@ def gapfill(
     smgrid gapfill cube.zarr -o product.zarr
     smgrid gapfill my_site.csv -o filled.csv --method smoother
     """
-    from smgrid.cube.build import finish_swaps
-    from smgrid.cube.schema import recorded
-    from smgrid.methods.gapfill.gapfill import extended, method_named
-    from smgrid.methods.gapfill.product import Status
+    from smgrid.methods.gapfill.product import unfitted_warning
     from smgrid.reporting.summaries import summary
 
-    thresholds = parse_thresholds(option)
+    options = parse_thresholds(option)
     if append:
         _check_append(output, {"--overwrite": overwrite, "--parameters": parameters})
-        just_swapped = finish_swaps(output)
-        if "://" not in output and not os.path.exists(output):
-            raise smgrid.SmgridError(f"{output} does not exist. Make it first, without --append.")
-        earlier = smgrid.open_cube(output)
     check_store_or_table(output, [cube], overwrite or append)
-    dataset = open_input(cube, variable=variable, units=units, step=step)
+    names, stated = by_variable("variable", variable), by_variable("units", units)
+    dataset = smgrid.open_cube(cube, variable=names, units=stated, step=step)
     check_fits(output, dataset, cube)
-    lazy = in_blocks(dataset)
     if append:
-        product = extended(earlier, lazy, method, thresholds)
+        product = smgrid.append(output, dataset)
+        _check_same_settings(output, product, ({"method": method} if method else {}) | options)
+        added = product.sizes["time"] - smgrid.open_cube(output).sizes["time"]
     else:
-        given = smgrid.open_cube(parameters) if parameters else None
-        product = smgrid.gapfill(lazy, method or "pqf", given, **thresholds)
+        product = smgrid.gapfill(dataset, method or "pqf", parameters or None, **options)
     with computing(workers, scheduler, cluster, is_small(dataset)):
-        if append and just_swapped and was_made_from(earlier, dataset):
-            product = earlier
-        else:
-            product = write_result(product, dataset, output, overwrite or append)
+        product = write_result(product, dataset, output, overwrite or append)
         lines = summary(product)
     if append:
-        lines.append(("Added", f"{product.sizes['time'] - earlier.sizes['time']:,} slot(s)"))
+        lines.append(("Added", f"{added:,} slot(s)"))
     show(f"{'Extended' if append else 'Wrote'} {output}", lines)
-    if not (product["status"] == Status.FITTED).any():
-        needs = "Interpolation needs two or more retrievals in a pixel."
-        if method_named(recorded(product, "gapfill")["method"]).uses_rain:
-            needs = "The fit needs several months of retrievals with rain beside them."
-        warn(f"No pixel could be fitted, so no gap is filled. {needs}")
+    if warning := unfitted_warning(product):
+        warn(warning)
 
 
 def _check_append(output: str, others: dict[str, object]) -> None:
@@ -105,9 +99,12 @@ def _check_append(output: str, others: dict[str, object]) -> None:
         raise smgrid.SmgridError(f"{output} holds no parameters, so --append needs a Zarr product.")
 
 
-def was_made_from(product: "xr.Dataset", cube: "xr.Dataset") -> bool:
-    """Whether it has the cube's times, and the same granules behind them."""
-    from smgrid.cube.schema import recorded
-
-    same_inputs = recorded(product, "ingest") == recorded(cube, "ingest")
-    return same_inputs and product["time"].equals(cube["time"])
+def _check_same_settings(output: str, product: "xr.Dataset", given: dict[str, object]) -> None:
+    """With --append, --method and --option may only repeat what the product was made with."""
+    record = json.loads(product.attrs["smgrid_gapfill"])
+    for name, value in given.items():
+        if value != (stored := record.get(name)):
+            made = f"no {name}" if stored is None else f"{name} {stored}, not {value}"
+            raise smgrid.SmgridError(
+                f"{output} was made with {made}. Leave that out, or make the product again."
+            )

@@ -18,19 +18,15 @@ def info(
     cluster: Cluster = None,
 ) -> None:
     """Show what a cube or product holds, and how it was made."""
-    from smgrid.cube import open
     from smgrid.reporting.summaries import contents, summary
 
     if verify:
         with computing(workers, scheduler, cluster, small=True):
-            verified = open.verify_store(store)
+            problems = smgrid.verify(store)
+        if problems:
+            raise smgrid.SmgridError(str(problems))
     cube = smgrid.open_cube(store)
     show(store, summary(cube))
     show("Contents", contents(cube))
-    if verify and verified.guarded:
-        say(f"Verified: all {verified.chunks:,} chunks are there, and match their checksums.")
-    elif verify:
-        say(
-            f"All {verified.chunks:,} chunks can be read. It lacks smgrid's list of chunks or its "
-            "checksums, so a lost or altered one may not show."
-        )
+    if verify:
+        say(str(problems))

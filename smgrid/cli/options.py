@@ -58,10 +58,10 @@ ThresholdOptions = Annotated[
     ),
 ]
 
-# The functions' own arguments, which a threshold must not be taken for.
+# These are arguments of the public functions, so --option must not set them.
 _ARGUMENTS = (
     *("cube", "method", "methods", "parameters", "pattern", "seed"),
-    *("products", "stations", "rain", "model"),
+    *("products", "stations", "rain", "model", "variable", "units", "compute"),
 )
 
 
@@ -92,7 +92,7 @@ def parse_thresholds(settings: list[str] | None) -> dict:
 
 
 def parse_names(lists: list[str] | None) -> list[str]:
-    """From an option that may be repeated, or hold a list with commas."""
+    """The names from an option that may be repeated, or may hold a list with commas."""
     return list(dict.fromkeys(",".join(lists or []).replace(",", " ").split()))
 
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import typer
 
 from smgrid.core.errors import on_command_line, spelled
-from smgrid.parallel.clusters import Terminated
+from smgrid.parallel.signals import Terminated
 
 if TYPE_CHECKING:
     from rich.progress import Progress
@@ -20,7 +20,7 @@ _shown: list["Progress"] = []
 
 @contextmanager
 def reporting() -> Iterator[None]:
-    """Around a whole command, so that a terminal never stands still."""
+    """Wrap a whole command: show its progress, and print each warning as one line."""
     try:
         with on_command_line(), warnings.catch_warnings(), ExitStack() as stack:
             warnings.showwarning = lambda message, *_, **__: warn(str(message))
@@ -85,7 +85,7 @@ def _progress() -> Iterator[None]:
 
 @contextmanager
 def _bar(bars: "Progress", label: str, total: int | None) -> Iterator[Callable[[], None]]:
-    """One line, which stands in for the one before it while it lasts."""
+    """Show one progress bar. It hides the bar of the outer step until it ends."""
     outer = bars.task_ids[-1:]
     for each in outer:
         bars.update(each, visible=False)

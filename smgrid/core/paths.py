@@ -1,7 +1,9 @@
-"""Paths and URLs: reaching a file system, and writing a file whole or not at all."""
+"""Paths and URLs: read from them, check an output, and write a file whole or not at all."""
 
 import io
+import json
 import os
+import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -11,12 +13,16 @@ from uuid import uuid4
 import fsspec
 from fsspec.implementations.local import LocalFileSystem
 
-from smgrid.core.errors import SmgridError, TransientError, command
+from smgrid.core.errors import SmgridError, TransientError, command, option
 from smgrid.core.extras import require
 
 Location = str | os.PathLike[str]
 
-# Others change what we have listed: workers, a second command, even Zarr's own connection.
+FORMAT_KEY = "smgrid_format_version"  # the attribute that marks a store as written by smgrid
+PARTIAL = ".partial"  # a store is built in a folder of its name with this suffix
+
+_NOT_ZARR = (".nc", ".nc4", ".tif", ".tiff", ".csv", ".tsv", ".xls", ".xlsx", ".h5", ".html")
+# A cached listing would go stale, since workers, other commands and Zarr itself change the files.
 _UNCACHED = {"use_listings_cache": False}
 _BLOCK_BYTES = 2**21
 _NETWORK_LIBRARIES = ("aiobotocore", "aiohttp", "botocore", "fsspec", "gcsfs")
@@ -50,19 +56,19 @@ def url_of(filesystem: fsspec.AbstractFileSystem, path: str) -> str:
 
 
 def storage_options(url: str) -> dict[str, Any] | None:
-    """What Zarr and xarray need with the URL, to reach it as ``locate`` does."""
+    """The options with which Zarr and xarray open a URL in the same way as ``locate``."""
     return dict(_UNCACHED) if is_remote(url) else None
 
 
 def version_of(details: Mapping[str, Any]) -> str:
-    """From a file's details, what changes with it. A listing and a look-up give the same."""
+    """Text that changes when the file does, from the details of a listing or of a look-up."""
     mark = next((details[name] for name in _VERSION_MARKS if details.get(name)), "")
     return f"{details.get('size')} {mark}"
 
 
 @contextmanager
 def reaching(location: object, verb: str = "read") -> Iterator[None]:
-    """A failure of the disk or the network names the place, and is not blamed on its content."""
+    """Turn a failure of the disk or the network into a ``TransientError`` that names the place."""
     try:
         yield
     except Exception as error:
@@ -71,8 +77,8 @@ def reaching(location: object, verb: str = "read") -> Iterator[None]:
             raise
         cause = getattr(error, "strerror", None) or str(error) or type(error).__name__
         raise TransientError(
-            f"{location}: cannot {verb} it: {cause.splitlines()[0].rstrip('.')}. Once that is "
-            "mended, the same command goes on from what was finished."
+            f"{location}: cannot {verb} it: {cause.splitlines()[0].rstrip('.')}. Fix that, and "
+            "run it again to resume."
         ) from error
 
 
@@ -81,7 +87,7 @@ def open_binary(path: str) -> IO[bytes]:
         return open(path, "rb")
     filesystem, key = locate(path)
     with _unless_absent(path):
-        # In blocks, as a scan needs a few kB of a granule that may hold 700 MB.
+        # Read in blocks, since a scan needs a few kB of a granule that may hold 700 MB.
         file = filesystem.open(key, block_size=_BLOCK_BYTES, cache_type="blockcache")
     return io.BufferedReader(_RemoteFile(file, path))
 
@@ -94,7 +100,7 @@ def read_bytes(path: str) -> bytes:
 
 @contextmanager
 def _unless_absent(path: str) -> Iterator[None]:
-    """As ``reaching``, but a file that is gone is the file's own fault."""
+    """As ``reaching``, but a missing file still raises ``FileNotFoundError``."""
     try:
         yield
     except FileNotFoundError:
@@ -105,7 +111,7 @@ def _unless_absent(path: str) -> Iterator[None]:
 
 
 class _RemoteFile(io.RawIOBase):
-    """Keeps a parser from taking a network failure for a damaged file, which may be skipped."""
+    """A remote file whose network failures are not mistaken for damage, and so are not skipped."""
 
     def __init__(self, file: Any, path: str) -> None:
         self._file, self._path = file, path
@@ -150,7 +156,9 @@ def check_files(paths: Sequence[Path], inputs: Iterable[str | None], overwrite: 
         raise SmgridError(f"{odd[0]} exists and is not a file. Choose another name.")
     if existing and not overwrite:
         more = f", as do {len(existing) - 1:,} more of the files" if existing[1:] else ""
-        raise SmgridError(f"{existing[0]} exists{more}. Use --overwrite, or choose another name.")
+        raise SmgridError(
+            f"{existing[0]} exists{more}. Use {option('overwrite', True)}, or choose another name."
+        )
 
 
 def checked_file(output: Location, inputs: Iterable[str | None], overwrite: bool) -> Path:
@@ -171,7 +179,7 @@ def checked_folder(
 
 @contextmanager
 def writing(output: Location) -> Iterator[None]:
-    """A failure of the disk names the output."""
+    """Turn a failure of the disk into an error that names the output."""
     try:
         yield
     except OSError as error:
@@ -181,7 +189,7 @@ def writing(output: Location) -> Iterator[None]:
 
 @contextmanager
 def replacing(path: Location) -> Iterator[Path]:
-    """A file to write beside ``path``, which takes its place if all goes well."""
+    """Give a temporary file to write. It replaces ``path`` if there is no error."""
     target = Path(path)
     draft = target.with_name(f".{uuid4().hex}.partial")
     try:
@@ -194,11 +202,61 @@ def replacing(path: Location) -> Iterator[Path]:
             draft.unlink()
 
 
+def check_store(store: Location, inputs: Iterable[str | None], overwrite: bool) -> None:
+    """Raise unless a Zarr store may be written here. It is quick, so call it before long work."""
+    if os.path.realpath(store) in (os.path.realpath(path) for path in inputs if path):
+        raise SmgridError(f"{store} is an input too. Choose another output.")
+    check_store_name(store)
+    check_target(store, overwrite)
+
+
 def check_store_name(store: Location) -> None:
     """Refuse to make a Zarr folder under a name that promises another format."""
-    suffix = Path(store).suffix.lower()
-    if suffix in (".nc", ".nc4", ".tif", ".tiff", ".csv", ".tsv", ".xls", ".xlsx", ".h5", ".html"):
+    if Path(store).suffix.lower() in _NOT_ZARR:
         raise SmgridError(
             f"{store}: this writes a Zarr store, so end its name in .zarr. "
             f"{command('export')} writes NetCDF, GeoTIFF and CSV."
         )
+
+
+def check_target(store: Location, overwrite: bool) -> None:
+    """Raise if something is at ``store`` that may not be replaced."""
+    filesystem, target = locate_store(store)
+    with reaching(store, "write"):
+        if any(filesystem.exists(f"{job}/whole") for job in job_folders(filesystem, target)):
+            return  # an interrupted run has built the store, and only has to move it into place
+        if not filesystem.exists(target):
+            return
+        if filesystem.isdir(target) and not filesystem.ls(target):
+            return
+        replaceable = is_smgrid_store(filesystem, target)
+    if not replaceable:
+        raise SmgridError(
+            f"{store} exists and is not an smgrid cube, so it is never replaced. Choose another "
+            "output."
+        )
+    if not overwrite:
+        raise SmgridError(f"{store} exists. Use {option('overwrite', True)} to replace it.")
+
+
+def locate_store(store: Location) -> tuple[fsspec.AbstractFileSystem, str]:
+    """As ``locate``, but it follows links, so that a store is built on its own disk."""
+    filesystem, target = locate(store)
+    return filesystem, target if is_remote(store) else os.path.realpath(target)
+
+
+def job_folders(filesystem: fsspec.AbstractFileSystem, target: str) -> list[str]:
+    """The work folders of unfinished runs on a store. ``smgrid.cube.build`` describes them."""
+    if not filesystem.isdir(folder := target + PARTIAL):
+        return []
+    names = (path.rpartition("/")[2] for path in filesystem.ls(folder, detail=False))
+    return [f"{folder}/{name}" for name in names if re.fullmatch(r"job-[0-9a-f]{16}", name)]
+
+
+def is_smgrid_store(filesystem: fsspec.AbstractFileSystem, target: str) -> bool:
+    try:
+        return FORMAT_KEY in json.loads(filesystem.cat_file(f"{target}/zarr.json"))["attributes"]
+    except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
+        return False
+    except (ValueError, KeyError, TypeError):
+        return False

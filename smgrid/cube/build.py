@@ -14,7 +14,6 @@ outlives its own job cannot write into another's. That folder holds:
 
 import json
 import os
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -22,13 +21,21 @@ from typing import Any
 
 from fsspec import AbstractFileSystem
 
-from smgrid.core.errors import SmgridError, TransientError
-from smgrid.core.paths import Location, is_remote, locate, reaching, url_of
+from smgrid.core.errors import SmgridError, TransientError, option
+from smgrid.core.paths import (
+    PARTIAL,
+    Location,
+    check_target,
+    is_remote,
+    is_smgrid_store,
+    job_folders,
+    locate_store,
+    reaching,
+    url_of,
+)
 from smgrid.cube.lock import locked
 from smgrid.cube.manifest import EDITION, LostChunksError, listing
 from smgrid.cube.schema import FORMAT_KEY, UNFINISHED_KEY
-
-_PARTIAL = ".partial"
 
 
 @dataclass(frozen=True)
@@ -93,41 +100,21 @@ class Build:
 
 def is_begun(store: Location) -> bool:
     """Whether some job has begun on ``store`` and not ended."""
-    return any(build.has("begun") for build in _builds(*_resolve(store)))
+    return any(build.has("begun") for build in _builds(*locate_store(store)))
 
 
 def is_ours(store: Location) -> bool:
     """Whether smgrid wrote ``store``, or has begun to."""
     with reaching(store):
-        return _is_ours(*_resolve(store)) or is_begun(store)
-
-
-def check_target(store: Location, overwrite: bool) -> None:
-    """Raise if ``store`` may not be written. Costs little, so call it before any long work."""
-    filesystem, target = _resolve(store)
-    with reaching(store, "write"):
-        if any(build.has("whole") for build in _builds(filesystem, target)):
-            return  # its swap may be all that the caller has left to do
-        if not filesystem.exists(target):
-            return
-        if filesystem.isdir(target) and not filesystem.ls(target):
-            return
-        replaceable = _is_ours(filesystem, target)
-    if not replaceable:
-        raise SmgridError(
-            f"{store} exists and is not an smgrid cube, so it is never replaced. Choose another "
-            "output."
-        )
-    if not overwrite:
-        raise SmgridError(f"{store} exists. Use --overwrite (overwrite=True) to replace it.")
+        return is_smgrid_store(*locate_store(store)) or is_begun(store)
 
 
 def finish_swaps(store: Location) -> bool:
     """Put in place any store that an interrupted run had built in full; False if there is none."""
-    filesystem, target = _resolve(store)
+    filesystem, target = locate_store(store)
     with reaching(store, "write"):
         if any(build.has("whole") for build in _builds(filesystem, target)):
-            with locked(filesystem, target + _PARTIAL, store):
+            with locked(filesystem, target + PARTIAL, store):
                 return bool(_swap_whole(filesystem, target))
     return False
 
@@ -145,9 +132,9 @@ def building(store: Location, job: str, overwrite: bool) -> Iterator[Build | Non
 
     Yields None if an earlier run built all of it.
     """
-    filesystem, target = _resolve(store)
-    build = Build(filesystem, f"{target}{_PARTIAL}/job-{job[:16]}")
-    with reaching(store, "write"), locked(filesystem, target + _PARTIAL, store) as check_held:
+    filesystem, target = locate_store(store)
+    build = Build(filesystem, f"{target}{PARTIAL}/job-{job[:16]}")
+    with reaching(store, "write"), locked(filesystem, target + PARTIAL, store) as check_held:
         if build in _swap_whole(filesystem, target):
             yield None
             return
@@ -157,7 +144,7 @@ def building(store: Location, job: str, overwrite: bool) -> Iterator[Build | Non
             if resumable and each != build and not overwrite:
                 raise SmgridError(
                     f"{store} is unfinished, and was begun with other inputs or settings. "
-                    "Repeat that command to resume, or use --overwrite to start afresh."
+                    f"Repeat that run to resume, or use {option('overwrite', True)} to restart."
                 )
             if not resumable or each != build:
                 each.discard()
@@ -177,32 +164,14 @@ def building(store: Location, job: str, overwrite: bool) -> Iterator[Build | Non
 
 
 def _builds(filesystem: AbstractFileSystem, target: str) -> list[Build]:
-    if not filesystem.isdir(folder := target + _PARTIAL):
-        return []
-    names = (path.rpartition("/")[2] for path in filesystem.ls(folder, detail=False))
-    ours = [name for name in names if re.fullmatch(r"job-[0-9a-f]{16}", name)]
-    return [Build(filesystem, f"{folder}/{name}") for name in ours]
-
-
-def _resolve(store: Location) -> tuple[AbstractFileSystem, str]:
-    filesystem, target = locate(store)
-    return filesystem, target if is_remote(store) else os.path.realpath(target)
-
-
-def _is_ours(filesystem: AbstractFileSystem, target: str) -> bool:
-    try:
-        return FORMAT_KEY in json.loads(filesystem.cat_file(f"{target}/zarr.json"))["attributes"]
-    except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
-        return False
-    except (ValueError, KeyError, TypeError):
-        return False
+    return [Build(filesystem, folder) for folder in job_folders(filesystem, target)]
 
 
 def _swap(build: Build, target: str) -> None:
     """Put the whole store in place and clear up. Safe to repeat from any point."""
     if build.has("new/zarr.json"):
         occupied = build.filesystem.exists(target) and build.filesystem.ls(target)
-        if occupied and not _is_ours(build.filesystem, target):
+        if occupied and not is_smgrid_store(build.filesystem, target):
             raise SmgridError(f"{target} is in the way, and is not a cube. Move it away.")
         if is_remote(build.url("new")):
             _copy_in(build, target)

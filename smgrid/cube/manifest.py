@@ -14,11 +14,15 @@ import numpy as np
 import zarr
 from fsspec import AbstractFileSystem
 
-from smgrid.core.errors import SmgridError
+from smgrid.core.errors import SmgridError, option
 
 GROUP = "smgrid_manifest"
 FILE = f"{GROUP}/zarr.json"
 EDITION = f"{GROUP}/edition/zarr.json"  # small, since it is read again with each block
+
+
+class DamageError(SmgridError):
+    """A file of a finished store is missing or corrupt."""
 
 
 class LostChunksError(SmgridError):
@@ -85,9 +89,9 @@ def edition(filesystem: AbstractFileSystem, path: str) -> bytes | None:
         return None
 
 
-def damage_error(store: object, what: str, names: list[str]) -> SmgridError:
+def damage_error(store: object, what: str, names: list[str]) -> DamageError:
     shown = ", ".join(names[:3]) + (", ..." if len(names) > 3 else "")
-    return SmgridError(
+    return DamageError(
         f"{store} is damaged: {len(names):,} file(s) {what} ({shown}). Copy it again, or make it "
-        "again with --overwrite."
+        f"again with {option('overwrite', True)}."
     )

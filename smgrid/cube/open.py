@@ -2,9 +2,10 @@
 
 import json
 import os
-import warnings
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any, Literal, NamedTuple
 
 import dask.array
 import numpy as np
@@ -14,7 +15,7 @@ from dask.base import tokenize
 from fsspec import AbstractFileSystem
 from zarr.codecs import Crc32cCodec
 
-from smgrid.core.errors import SmgridError, TransientError
+from smgrid.core.errors import SmgridError, TransientError, command, spelled, warn
 from smgrid.core.paths import (
     Location,
     is_remote,
@@ -37,19 +38,21 @@ from smgrid.cube.schema import (
 from smgrid.cube.store import open_array
 from smgrid.parallel.tasks import run_tasks, task
 
+_CHUNKS_A_TASK = 16
+
 
 def open_store(store: Location) -> xr.Dataset:
     """Open a cube or product lazily, in blocks of pixels with all of time.
 
     ``store`` is a Zarr store at a path or an fsspec URL, or a local NetCDF file. One that is
-    unfinished, damaged, of a newer format, or against the schema raises ``SmgridError``.
+    unfinished, damaged, of a newer format, or not a cube raises ``SmgridError``.
     """
     with reaching(store):
         return _open(store)
 
 
 def cube_or_none(store: Location) -> xr.Dataset | None:
-    """As ``open_cube``, where another thing may stand. A failing network still raises."""
+    """As ``open_store``, but None if it is not a cube. A failure of the network still raises."""
     try:
         return open_store(store)
     except SmgridError as error:
@@ -77,10 +80,10 @@ def _open(store: Location) -> xr.Dataset:
     elif filesystem.isfile(path):
         raise SmgridError(
             f"{store} is a single file, and only a Zarr cube opens by URL. Download it, or make "
-            "one with `smgrid ingest`."
+            f"one with {command('ingest')}."
         )
     elif filesystem.exists(path):
-        raise SmgridError(f"{store} is not a cube. `smgrid ingest` makes one from granules.")
+        raise SmgridError(f"{store} is not a cube. {command('ingest')} makes one from granules.")
     else:
         raise SmgridError(f"{store}: no such file or folder.")
 
@@ -97,13 +100,13 @@ def _open(store: Location) -> xr.Dataset:
         if isinstance(error, OSError) and is_remote(url):
             raise
         cause = getattr(error, "strerror", None) or str(error).splitlines()[0]
-        raise SmgridError(
+        raise manifest.DamageError(
             f"{store} is damaged, or is not a Zarr or NetCDF cube: {cause}."
         ) from error
     cube.encoding["source"] = url
     check_storable(cube)
 
-    # The arrays' names change when the store does, which is how a resume can tell.
+    # The Dask arrays' names change with the store, so a resumed run notices a changed input.
     versions = {key: version_of(files[key]) for key in sorted(files)}
     blocks, token = _blocks(cube), tokenize(path, repr(versions))
     for name, array in cube.data_vars.items():
@@ -130,11 +133,11 @@ def _check_files(store: Location, filesystem: AbstractFileSystem, path: str, fil
     if lost := [key for key in missing if key.partition("/")[0] in present]:
         raise manifest.damage_error(store, "are missing", lost)
     if gone := sorted({key.partition("/")[0] for key in missing} - {LEDGER_GROUP}):
-        warnings.warn(f"{store} has lost {', '.join(gone)} since it was written.", stacklevel=4)
+        warn(f"{store} has lost {', '.join(gone)} since it was written.")
 
 
 class _Stored:
-    """A variable on disk, whose failures name it."""
+    """A variable on disk. If a read fails, the error names the store and the variable."""
 
     def __init__(self, variable: xr.Variable, url: str, name: str, edition: bytes | None) -> None:
         self._variable, self._url, self._name, self._edition = variable, url, name, edition
@@ -146,14 +149,14 @@ class _Stored:
                 values = self._variable[key].values
             except (RuntimeError, ValueError) as error:  # what codecs raise
                 self._check_edition()
-                raise SmgridError(
+                raise manifest.DamageError(
                     f"{self._url}: {self._name} is damaged ({error}). Copy or make it again."
                 ) from error
             self._check_edition()
         return values
 
     def _check_edition(self) -> None:
-        """Else a result could mix two stores, or take one that this worker cannot see as empty."""
+        """Without this, a result could mix two stores, or read an unreachable one as empty."""
         if self._edition and manifest.edition(*locate(self._url)) != self._edition:
             raise TransientError(
                 f"{self._url} was replaced or removed after it was opened, or a worker cannot see "
@@ -170,64 +173,154 @@ def _blocks(cube: xr.Dataset) -> dict:
     return block_shape(cube.sizes, dims)
 
 
-_CHUNKS_A_TASK = 16
+class Problem(NamedTuple):
+    """One file that cannot be used. ``fault`` is ``"missing"`` or ``"corrupt"``."""
+
+    file: str
+    fault: Literal["missing", "corrupt"]
+
+    def __str__(self) -> str:
+        return f"{self.file} is {self.fault}"
 
 
-@dataclass(frozen=True)
-class Verified:
+@dataclass(frozen=True, repr=False)
+class Problems(Sequence[Problem]):
+    """What ``verify`` found. Like a list, it is empty and false if nothing is wrong."""
+
+    _problems: tuple[Problem, ...]
     chunks: int
-    guarded: bool  # whether it has a manifest and checksums, without which little can be told
+    checksummed: bool
+    _message: str
+
+    @property
+    def missing(self) -> list[str]:
+        return [problem.file for problem in self if problem.fault == "missing"]
+
+    @property
+    def corrupt(self) -> list[str]:
+        return [problem.file for problem in self if problem.fault == "corrupt"]
+
+    def __len__(self) -> int:
+        return len(self._problems)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._problems[index]
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Problems | list | tuple) and list(self) == list(other)
+
+    def __repr__(self) -> str:
+        return spelled(self._message)
 
 
-def verify_store(store: Location) -> Verified:
-    """Raise, naming the files, unless every chunk is there and passes its checksum."""
+def verify(store: Location) -> Problems:
+    """Read all of a store, and give the files that are missing or corrupt.
+
+    It runs on the current Dask client, if there is one.
+
+    Parameters
+    ----------
+    store
+        A Zarr store at a path or an fsspec URL, or a local NetCDF file.
+
+    Returns
+    -------
+    Problems
+        A sequence of ``(file, fault)``, which is empty if nothing is wrong. Printing it gives a
+        summary. ``missing`` and ``corrupt`` list the files, and ``chunks`` counts those that
+        were read. ``checksummed`` is False for a NetCDF file or another tool's store. These lack
+        smgrid's list of chunks or its checksums, so damage to them may not show.
+
+    Raises
+    ------
+    SmgridError
+        If there is no such store, it is unfinished, or the disk or the network fails.
+
+    Examples
+    --------
+    >>> smgrid.write(smgrid.sample(), "cube.zarr")
+    >>> list(smgrid.verify("cube.zarr"))
+    []
+    >>> import os
+    >>> os.remove("cube.zarr/precipitation/c/0/0/0")
+    >>> for problem in smgrid.verify("cube.zarr"):
+    ...     print(problem)
+    precipitation/c/0/0/0 is missing
+    """
     filesystem, path = locate(store)
     with reaching(store):
         files = manifest.listing(filesystem, path) if filesystem.isdir(path) else {}
         if manifest.FILE not in files:
-            return _read_through(store)
+            return _verify_by_reading(store)
         missing = manifest.missing_files(filesystem, path, files)
-        spoilt, arrays = [], {}
-        for key in (key for key in files if key.endswith("zarr.json")):
-            try:
-                node = json.loads(filesystem.cat_file(f"{path}/{key}"))
-                if UNFINISHED_KEY in node.get("attributes", {}):
-                    raise unfinished_error(str(store))
-                if node["node_type"] == "array":
-                    name = key.removesuffix("/zarr.json")
-                    arrays[name] = open_array(url_of(filesystem, path), name)
-            except (ValueError, KeyError, TypeError, AttributeError):
-                spoilt.append(key)
-
+        missing += [] if "zarr.json" in files else ["zarr.json"]
+        arrays, corrupt = _arrays(store, files)
         tasks, count = [], 0
         for name, array in arrays.items():
             every = np.ndindex(array.cdata_shape if array.ndim else ())
             stored = [index for index in every if manifest.chunk_name(name, index) in files]
             count += len(stored)
             for first in range(0, len(stored), _CHUNKS_A_TASK):
-                tasks.append(task(_spoilt, name, array, stored[first : first + _CHUNKS_A_TASK]))
-        spoilt += [key for keys in run_tasks("Verifying", tasks) for key in keys]
-    if missing or spoilt:
-        labelled = [f"{key} is missing" for key in missing]
-        labelled += [f"{key} is corrupt" for key in spoilt]
-        raise manifest.damage_error(store, "cannot be used", labelled)
-    checked = (any(isinstance(c, Crc32cCodec) for c in a.compressors) for a in arrays.values())
-    return Verified(count, all(checked))
+                indices = stored[first : first + _CHUNKS_A_TASK]
+                tasks.append(task(_corrupt_chunks, name, array, indices))
+        corrupt += [key for keys in run_tasks("Verifying", tasks) for key in keys]
+
+    corrupt = list(dict.fromkeys([key for key in missing if key in files] + corrupt))
+    problems = [Problem(key, "missing") for key in missing if key not in files]
+    problems += [Problem(key, "corrupt") for key in corrupt]
+    checksummed = all(
+        any(isinstance(codec, Crc32cCodec) for codec in array.compressors)
+        for array in arrays.values()
+    )
+    if not problems:
+        return _no_problems(count, checksummed)
+    error = manifest.damage_error(store, "cannot be used", [str(each) for each in problems])
+    return Problems(tuple(problems), count, checksummed, error.text)
 
 
-def _spoilt(name: str, array: zarr.Array, indices: list[tuple[int, ...]]) -> list[str]:
-    spoilt = []
+def _arrays(store: Location, files: Iterable[str]) -> tuple[dict[str, zarr.Array], list[str]]:
+    """The arrays of a store, and its metadata files that cannot be read."""
+    filesystem, path = locate(store)
+    arrays, corrupt = {}, []
+    for key in (key for key in files if key.endswith("zarr.json")):
+        try:
+            node = json.loads(filesystem.cat_file(f"{path}/{key}"))
+            if UNFINISHED_KEY in node.get("attributes", {}):
+                raise unfinished_error(str(store))
+            if node["node_type"] == "array":
+                name = key.removesuffix("/zarr.json")
+                arrays[name] = open_array(url_of(filesystem, path), name)
+        except (ValueError, KeyError, TypeError, AttributeError):
+            corrupt.append(key)
+    return arrays, corrupt
+
+
+def _corrupt_chunks(name: str, array: zarr.Array, indices: list[tuple[int, ...]]) -> list[str]:
+    corrupt = []
     for index in indices:
         try:
             array.blocks[index] if index else array[()]
         except (RuntimeError, ValueError):  # what codecs raise
-            spoilt.append(manifest.chunk_name(name, index))
-    return spoilt
+            corrupt.append(manifest.chunk_name(name, index))
+    return corrupt
 
 
-def _read_through(store: Location) -> Verified:
-    """For a NetCDF file or another tool's store, whose own errors are all there is to go by."""
-    lazy = [array.data for array in open_store(store).data_vars.values() if array.chunks]
-    blocks = [block for array in lazy for block in array.to_delayed().ravel()]
-    run_tasks("Verifying", [block.size for block in blocks])
-    return Verified(len(blocks), False)
+def _verify_by_reading(store: Location) -> Problems:
+    """A NetCDF file or another tool's store has no manifest, so only a failed read shows damage."""
+    try:
+        lazy = [array.data for array in open_store(store).data_vars.values() if array.chunks]
+        blocks = [block for array in lazy for block in array.to_delayed().ravel()]
+        run_tasks("Verifying", [block.size for block in blocks])
+    except manifest.DamageError as error:
+        return Problems((Problem(os.fspath(store), "corrupt"),), 0, False, error.text)
+    return _no_problems(len(blocks), False)
+
+
+def _no_problems(chunks: int, checksummed: bool) -> Problems:
+    message = f"Verified: all {chunks:,} chunks are there, and match their checksums."
+    if not checksummed:
+        message = (
+            f"All {chunks:,} chunks can be read. It lacks smgrid's list of chunks or its "
+            "checksums, so a lost or altered one may not show."
+        )
+    return Problems((), chunks, checksummed, message)

@@ -9,14 +9,17 @@ import zarr
 from dask.base import tokenize
 
 from smgrid.core.errors import SmgridError, TransientError
-from smgrid.core.paths import Location
+from smgrid.core.paths import Location, check_target
 from smgrid.cube import manifest
 from smgrid.cube import store as store_module
 from smgrid.cube.blocks import block_shape, block_tasks
-from smgrid.cube.build import Build, building, check_target
+from smgrid.cube.build import Build, building
+from smgrid.cube.open import cube_or_none
 from smgrid.cube.schema import check_storable, pixel_dims
 from smgrid.parallel.tasks import run_tasks
 
+# In the encoding of a result that ``append`` found complete, after an interrupted run.
+ALREADY_WRITTEN = "smgrid_already_written"
 _LARGEST_CHUNK = 32_000_000  # values
 
 
@@ -24,6 +27,8 @@ def write_store(dataset: xr.Dataset, store: Location, *, overwrite: bool = False
     """The work of the public ``write``, which describes it."""
     check_storable(dataset)
     check_target(store, overwrite)
+    if ALREADY_WRITTEN in dataset.encoding and tokenize(dataset) == tokenize(cube_or_none(store)):
+        return
     dims = pixel_dims(dataset)
     blocks = _blocks(dataset, dims)
     dataset = dataset.transpose(*dims, ..., "time", missing_dims="ignore")

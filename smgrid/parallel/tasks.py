@@ -1,7 +1,6 @@
-"""Run Dask tasks, on the current client or else in this process, and tell progress."""
+"""Run Dask tasks, on the current client or else in this process, and report progress."""
 
 import queue
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
@@ -17,13 +16,13 @@ from distributed import Client, Future, KilledWorker, default_client
 from distributed.client import ClosedClientError
 from distributed.comm import CommClosedError
 
-from smgrid.core.errors import TransientError
+from smgrid.core.errors import TransientError, option, warn
 
-_WINDOW = 512  # tasks that the scheduler holds at once, unless its workers could starve
+_WINDOW = 512  # tasks that the scheduler holds at once, or more if workers would be idle
 _TASKS_A_THREAD = 4
 _LOCAL_WAVE = 16
 _PATIENCE_SECONDS = 30
-_RESUME = "The same command goes on from what was finished."
+_RESUME = "Run it again to resume."
 
 # Given a label and a number of tasks, a tracker yields a function to call as each one ends.
 Tracker = Callable[[str, int], AbstractContextManager[Callable[[], None]]]
@@ -47,20 +46,20 @@ def run_tasks(label: str, tasks: Sequence[Delayed]) -> list[Any]:
     """The tasks' results, in order. The first error cancels the rest and is raised."""
     if not tasks:
         return []
-    client = _current_client()
+    client = current_client()
     with tracker.get()(label, len(tasks)) as advance, cluster_errors():
         return _on_cluster(client, tasks, advance) if client else _here(tasks, advance)
 
 
 @contextmanager
 def cluster_errors() -> Iterator[None]:
-    """Say in a line what happened to the cluster."""
+    """Turn Dask's errors about lost workers or a lost scheduler into one plain line."""
     try:
         yield
     except KilledWorker as error:
         raise TransientError(
-            "Workers died again and again on one task, most likely for want of memory. Give each "
-            f"more, or use fewer --workers. {_RESUME}"
+            "Workers died again and again on one task, most likely from lack of memory. Give "
+            f"each more memory, or use fewer workers ({option('workers')}). {_RESUME}"
         ) from error
     except (CancelledError, ClosedClientError, CommClosedError) as error:
         raise TransientError(
@@ -68,7 +67,7 @@ def cluster_errors() -> Iterator[None]:
         ) from error
 
 
-def _current_client() -> Client | None:
+def current_client() -> Client | None:
     try:
         return default_client()
     except ValueError:
@@ -126,6 +125,6 @@ def _next_ended(client: Client, ended: "queue.SimpleQueue[Future]") -> list[Futu
             if client.status != "running":
                 raise CancelledError from None
             if not client.nthreads():
-                warnings.warn("The cluster has no workers. Waiting for some.", stacklevel=2)
+                warn("The cluster has no workers. Waiting for some.")
             continue
         return done + [ended.get() for _ in range(ended.qsize())]

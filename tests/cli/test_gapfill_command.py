@@ -9,6 +9,7 @@ from typer.testing import CliRunner
 import smgrid
 from helpers import files_of, flagged, series_cube
 from smgrid.cli.app import app
+from smgrid.core.errors import spelled
 
 
 @pytest.fixture
@@ -43,8 +44,9 @@ def test_a_table_is_filled_in_one_step_and_each_site_keeps_its_period(run, tmp_p
         "-o out.csv --append": "Zarr",
         "-o new.csv": "--variable precipitation=NAME",
     }.items():
-        with pytest.raises(smgrid.SmgridError, match=message):
+        with pytest.raises(smgrid.SmgridError) as refusal:
             run(f"gapfill in.csv {line}")
+        assert message in spelled(refusal.value.text, for_shell=True)
 
 
 def test_a_table_gives_the_numbers_of_its_cube_and_serves_every_command(run, simulated):

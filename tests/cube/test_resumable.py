@@ -11,17 +11,16 @@ from smgrid.synthetic.fine import simulated_pair
 NAME_EACH_JOB = """
 from contextlib import nullcontext
 import smgrid
-from smgrid.cube import _write
-from smgrid.methods.gapfill._extend import extended
+from smgrid.cube import write
 
-_write.building = lambda store, job, overwrite: print(job) or nullcontext()
+write.building = lambda store, job, overwrite: print(job) or nullcontext()
 cube, product = smgrid.open_cube("cube"), smgrid.open_cube("product")
 coarse, fine = smgrid.open_cube("coarse"), smgrid.open_cube("fine")
 for result in (
     *(smgrid.gapfill(cube, method) for method in ("pqf", "plo", "smoother", "linear", "dct")),
     smgrid.gapfill(cube.isel(y=0).rename(x="location"), "dct"),
     smgrid.gapfill(cube, parameters=product),
-    extended(product, cube, None, {}),
+    smgrid.append(product, cube),
     parameters := smgrid.sm2rain.calibrate(smgrid.sm2rain.daily(cube, "linear")),
     smgrid.sm2rain.estimate(smgrid.sm2rain.daily(cube, "linear"), parameters),
     smgrid.downscale(coarse, fine),

@@ -7,8 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import smgrid
-from helpers import BOX, command, imerg, series_cube, smap
-from smgrid.cube.open import verify_store
+from helpers import BOX, command, damage, imerg, series_cube, smap
 
 MOISTURE = np.linspace(0.1, 0.4, 60).reshape(6, 10)
 MOISTURE[4] = np.nan
@@ -47,20 +46,48 @@ def test_any_lost_file_or_flipped_bit_is_found(ingested, data):
     chunk = data.draw(st.sampled_from(chunks))
     sound = chunk.read_bytes()
     try:
-        if data.draw(st.booleans()):
+        if lost := data.draw(st.booleans()):
             chunk.unlink()
         else:
-            spoilt = bytearray(sound)
-            spoilt[data.draw(st.integers(0, len(sound) - 1))] ^= 1 << data.draw(st.integers(0, 7))
-            chunk.write_bytes(spoilt)
-        with pytest.raises(smgrid.SmgridError, match=f"1 file.*{chunk.relative_to(ingested)} is"):
-            verify_store(ingested)
+            changed = bytearray(sound)
+            changed[data.draw(st.integers(0, len(sound) - 1))] ^= 1 << data.draw(st.integers(0, 7))
+            chunk.write_bytes(changed)
+        name, fault = chunk.relative_to(ingested).as_posix(), "missing" if lost else "corrupt"
+        assert smgrid.verify(ingested) == [(name, fault)]
     finally:
         chunk.write_bytes(sound)
 
 
-def test_an_ingested_cube_is_wholly_guarded(ingested):
-    assert verify_store(ingested).guarded
+def test_an_ingested_cube_is_whole_and_checksummed(ingested):
+    problems = smgrid.verify(ingested)
+    assert not problems
+    assert (problems.missing, problems.corrupt, problems.checksummed) == ([], [], True)
+
+
+def test_verify_gives_every_problem_and_does_not_raise(store):
+    for name in ("precipitation/c/1/0", "zarr.json"):
+        (store / name).unlink()
+    for name in ("soil_moisture/c/2/0", "porosity/zarr.json"):
+        (store / name).write_bytes(b"?")
+    problems = smgrid.verify(store)
+    assert problems.missing == ["precipitation/c/1/0", "zarr.json"]
+    assert problems.corrupt == ["porosity/zarr.json", "soil_moisture/c/2/0"]
+    assert (bool(problems), len(problems), problems[0].file) == (True, 4, "precipitation/c/1/0")
+    assert "4 file(s) cannot be used (precipitation/c/1/0 is missing" in str(problems)
+    assert "overwrite=True" in repr(problems)
+
+
+def test_a_manifest_that_cannot_be_read_is_one_corrupt_file(store):
+    (store / "smgrid_manifest/zarr.json").write_text("{")
+    assert smgrid.verify(store) == [("smgrid_manifest/zarr.json", "corrupt")]
+
+
+def test_a_damaged_netcdf_file_is_a_problem_and_an_absent_store_an_error(tmp_path):
+    CUBE.to_netcdf(path := tmp_path / "a.nc", encoding={"soil_moisture": {"zlib": True}})
+    damage(path, "soil_moisture")
+    assert smgrid.verify(path).corrupt == [str(path)]
+    with pytest.raises(smgrid.SmgridError, match="no such file"):
+        smgrid.verify(tmp_path / "absent.zarr")
 
 
 @pytest.mark.parametrize("name", ["soil_moisture/c/4/0", "time/c/0", "porosity/zarr.json"])
@@ -90,7 +117,8 @@ def test_copies_by_other_tools_open_and_are_not_vouched_for(store, tmp_path):
     CUBE.to_netcdf(tmp_path / "copy.nc")
     for name in ("copy.zarr", "copy.nc"):
         assert smgrid.open_cube(tmp_path / name).equals(CUBE)
-        assert not verify_store(tmp_path / name).guarded
+        problems = smgrid.verify(tmp_path / name)
+        assert (problems, problems.checksummed) == ([], False)
 
 
 def test_a_store_replaced_while_it_is_open_is_not_read(store):

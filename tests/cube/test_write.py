@@ -9,6 +9,7 @@ import zarr
 
 import smgrid
 from helpers import files_of, series_cube
+from smgrid.core.paths import locate_store
 from smgrid.cube import build as build_module
 from smgrid.cube import lock, write
 from smgrid.cube.blocks import block_tasks
@@ -68,7 +69,7 @@ def test_a_single_series(store):
 
 def test_a_result_is_replaced_only_on_request(store):
     smgrid.write(CUBE.assign(extra=CUBE.porosity), store)
-    with pytest.raises(smgrid.SmgridError, match="--overwrite"):
+    with pytest.raises(smgrid.SmgridError, match="overwrite=True"):
         smgrid.write(OTHER, store)
     smgrid.write(OTHER, store, overwrite=True)
     assert holds(store, OTHER)
@@ -90,7 +91,7 @@ def test_resuming_writes_only_the_missing_blocks(store, blocks):
     with pytest.raises(smgrid.SmgridError, match="unfinished"):
         smgrid.open_cube(store)
     with pytest.raises(smgrid.SmgridError, match="unfinished"):
-        smgrid.open_cube(build_module._builds(*build_module._resolve(store))[0].url("new"))
+        smgrid.open_cube(build_module._builds(*locate_store(store))[0].url("new"))
     with pytest.raises(smgrid.SmgridError, match="other inputs or settings"):
         smgrid.write(OTHER, store)
     blocks.limit = None

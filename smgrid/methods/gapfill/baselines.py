@@ -69,14 +69,12 @@ def _solve_tile(moisture: np.ndarray, smoothing: float, source: str) -> np.ndarr
 def linear(
     cube: xr.Dataset, parameters: xr.Dataset | None, settings: Options
 ) -> dict[str, xr.DataArray]:
-    _refuse(parameters, "linear")
     return _fill(cube, settings, _straight)
 
 
 def dct(
     cube: xr.Dataset, parameters: xr.Dataset | None, settings: Options
 ) -> dict[str, xr.DataArray]:
-    _refuse(parameters, "dct")
     if dims := grid_dims(cube):
         return _fill(cube, settings, solve_tiles(cube, dims, settings))
     return _fill(cube, settings, partial(_penalised, settings.dct_smoothing))
@@ -89,11 +87,6 @@ def _straight(moisture: np.ndarray, estimate: np.ndarray) -> None:
 
 def _penalised(smoothing: float, moisture: np.ndarray, estimate: np.ndarray) -> None:
     penalised_series(moisture, smoothing, estimate)
-
-
-def _refuse(parameters: xr.Dataset | None, method: str) -> None:
-    if parameters is not None:
-        raise SmgridError(f"{method} fits nothing, so it takes no parameters. Leave them out.")
 
 
 def _fill(

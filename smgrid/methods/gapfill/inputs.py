@@ -2,30 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from smgrid.core.errors import SmgridError
+from smgrid.core.errors import SmgridError, either, option
 from smgrid.core.options import ThresholdSet, shown, threshold
 from smgrid.cube.schema import check_cube, check_range, recorded, source_of
 from smgrid.parallel.mapping import rows, timeless
-from smgrid_kernels.water_balance import FROZEN, RESET_ALL, RESET_DRY_DOWNS, RESET_FIRST
+from smgrid_kernels.water_balance import FROZEN
 
-
-class Flow(NamedTuple):
-    lowess: bool  # else the loss function is a quantile line
-    resets: int
-
-
-FLOWS = {
-    "plo": Flow(True, RESET_FIRST),
-    "pld": Flow(True, RESET_DRY_DOWNS),
-    "pqo": Flow(False, RESET_FIRST),
-    "pqd": Flow(False, RESET_DRY_DOWNS),
-    "pqf": Flow(False, RESET_ALL),
-}
+FREEZING = np.float32(273.15)
 
 
 @dataclass(frozen=True)
@@ -82,7 +69,8 @@ def check_inputs(cube: xr.Dataset, method: str, uses_rain: bool) -> None:
 
 
 def _naming(variable: str) -> str:
-    return f"name its column or variable with --variable {variable}=NAME when it is read"
+    where = either("when it is read", "in smgrid.open_cube() or smgrid.ingest()")
+    return f"name its column or variable with {option('variable', {variable: 'NAME'})} {where}"
 
 
 def inputs_of(cube: xr.Dataset) -> tuple[xr.DataArray, ...]:
@@ -118,9 +106,6 @@ def check_earlier(product: xr.Dataset, moisture: xr.DataArray, needed: Sequence[
         raise SmgridError(
             f"{source} is for other pixels than the cube: {fault}. Select the same in both."
         )
-
-
-FREEZING = np.float32(273.15)
 
 
 def checked_rows(

@@ -4,8 +4,10 @@ from enum import IntEnum
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from smgrid.core.variables import VARIABLES, coded, described
+from smgrid.cube.schema import recorded
 from smgrid_kernels import water_balance as bits
 
 
@@ -56,3 +58,13 @@ ATTRIBUTES: dict[str, dict[str, Any]] = {
     "status": coded(Status, "whether the pixel is filled, or why not"),
     **described(_DESCRIPTIONS),
 }
+
+
+def unfitted_warning(product: xr.Dataset) -> str | None:
+    """What to tell the user if no pixel was fitted. It reads the product's ``status``."""
+    if (product["status"].values == Status.FITTED).any():
+        return None
+    needs = "Interpolation needs two or more retrievals in a pixel."
+    if recorded(product, "gapfill")["uses_rain"]:
+        needs = "The fit needs several months of retrievals with rain beside them."
+    return f"No pixel could be fitted, so no gap is filled. {needs}"

@@ -1,5 +1,7 @@
 """The water balance of Zhang et al. (2023) in its five flows, mapped over a cube."""
 
+from typing import NamedTuple
+
 import numpy as np
 import xarray as xr
 
@@ -7,7 +9,6 @@ from smgrid.core.errors import SmgridError
 from smgrid.cube.blocks import by_pixel
 from smgrid.cube.schema import source_of, step_days
 from smgrid.methods.gapfill.inputs import (
-    Flow,
     Options,
     check_earlier,
     checked_rows,
@@ -20,7 +21,23 @@ from smgrid.parallel.mapping import columns, map_kernel, rows, shaped
 from smgrid_kernels.dry_downs import LIMB_END, mark_dry_downs
 from smgrid_kernels.loss_curves import lowess_curves, quantile_curves
 from smgrid_kernels.search import search
-from smgrid_kernels.water_balance import RESET_FIRST, run
+from smgrid_kernels.water_balance import RESET_ALL, RESET_DRY_DOWNS, RESET_FIRST, run
+
+
+class Flow(NamedTuple):
+    """One of the paper's five variants."""
+
+    lowess: bool  # if not, the loss function is a quantile line
+    resets: int  # which retrievals the run is set back to
+
+
+FLOWS = {
+    "plo": Flow(True, RESET_FIRST),
+    "pld": Flow(True, RESET_DRY_DOWNS),
+    "pqo": Flow(False, RESET_FIRST),
+    "pqd": Flow(False, RESET_DRY_DOWNS),
+    "pqf": Flow(False, RESET_ALL),
+}
 
 BETAS = np.arange(1, 20) / 20
 LOWESS_KNOTS = 65
