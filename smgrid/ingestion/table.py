@@ -19,6 +19,7 @@ from smgrid.ingestion.plan import Settings
 from smgrid.ingestion.points import offered, slotted_cube
 from smgrid.ingestion.warnings import ingest_warnings
 from smgrid.readers.choices import Choices
+from smgrid.readers.files import FrameInput
 from smgrid.readers.formats import table, uscrn
 from smgrid.readers.problems import GranuleError, impossible, refuse
 from smgrid.readers.protocol import Track
@@ -40,7 +41,8 @@ def is_table(path: str) -> bool:
 def table_cube(
     given: Location | pd.DataFrame, names: dict[str, str], units: dict[str, str], step: str | None
 ) -> xr.Dataset:
-    path = os.fspath(given)
+    is_frame = isinstance(given, pd.DataFrame)
+    path = FrameInput(given) if isinstance(given, pd.DataFrame) else os.fspath(given)
     chosen, _ = offered([path], Choices.parse(None, names, units), "paper", None, skip_bad=False)
     leading = next(iter(chosen.values()))
     tracks = [track for part in leading.parts(leading.places) for track in part(refuse)]
@@ -55,7 +57,9 @@ def table_cube(
     settings = Settings(None, None, slots, period, "paper", False)
     cube, totals = slotted_cube(chosen, [], settings, 0, skip_bad=False, whole_period=True)
     spans = cube["time"].values[ends - period.start]
-    cube.encoding = {"source": path, PERIODS: dict(zip(cube["station"].values, spans, strict=True))}
+    cube.encoding = {PERIODS: dict(zip(cube["station"].values, spans, strict=True))}
+    if not is_frame:
+        cube.encoding["source"] = path
 
     record = recorded(cube, "ingest")
     doubts = ingest_warnings(record, totals, slots)

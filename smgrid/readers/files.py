@@ -8,6 +8,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from typing import IO, NamedTuple
 
+import pandas as pd
+
 from smgrid.core.errors import SmgridError
 from smgrid.core.paths import Location, is_remote, locate, open_binary, reaching, url_of
 from smgrid.readers.problems import UnusableError
@@ -108,12 +110,30 @@ def _remote(entry: str) -> tuple[list[str], bool]:
 _MARKS = ("zarr.json", ".zgroup")
 
 
-def inputs_of(paths: Paths) -> list[str]:
+class FrameInput(str):
+    """A DataFrame in the place of a path. As text, it is what messages call it."""
+
+    frame: pd.DataFrame
+
+    def __new__(cls, frame: pd.DataFrame) -> "FrameInput":
+        self = super().__new__(cls, "the DataFrame")
+        self.frame = frame
+        return self
+
+
+def inputs_of(paths: Paths | pd.DataFrame) -> list[str]:
     """As ``expand``, with the stores that are named or that a glob matches.
 
     A store inside a folder is still passed over, as it is usually an earlier output.
     """
+    if isinstance(paths, pd.DataFrame):
+        return [FrameInput(paths)]
     given = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
+    for entry in (entry for entry in given if not isinstance(entry, str | os.PathLike)):
+        raise SmgridError(
+            f"Expected paths or one pandas.DataFrame, but one input is a {type(entry).__name__}. "
+            "Join several DataFrames with pandas.concat."
+        )
     found = {os.fspath(entry): _stores(os.fspath(entry)) for entry in given}
     others = [entry for entry, stores in found.items() if not stores]
     files = expand(others) if others or not given else []

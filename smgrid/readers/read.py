@@ -8,6 +8,7 @@ from operator import or_
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from smgrid.core.errors import SmgridError
@@ -129,7 +130,7 @@ _NEW_OVERPASS = 3 * HOUR  # a pause in one layer's times that is longer than an 
 
 
 def read(
-    paths: Paths,
+    paths: Paths | pd.DataFrame,
     *,
     bbox: str | Sequence[float] | None = None,
     quality: str = "paper",
@@ -144,7 +145,8 @@ def read(
     Parameters
     ----------
     paths
-        Files, folders, globs or URLs. Formats are detected from content.
+        Files, folders, globs or URLs, whose formats are detected from content; or a table as a
+        ``pandas.DataFrame``.
     bbox
         ``"conus"``, or west, south, east and north in degrees. By default, all that the files span.
     quality

@@ -1,6 +1,6 @@
 """The formats that smgrid reads."""
 
-from smgrid.readers.files import FileOpener, Member
+from smgrid.readers.files import FileOpener, FrameInput, Member
 from smgrid.readers.formats import (
     cf_grid,
     cf_series,
@@ -30,6 +30,8 @@ SERIES_READERS = {reader.NAME: reader for reader in (uscrn, ismn, cf_series, tab
 
 
 def format_of(path: str) -> str | None:
+    if isinstance(path, FrameInput):
+        return table.NAME
     with blamed(path), FileOpener() as shelf:
         start = shelf.start(Member(path), HEAD_BYTES)
         found = next(

@@ -15,6 +15,7 @@ from smgrid.grids.box import Box
 from smgrid.grids.grid import Grid
 from smgrid.readers.catalogue import Catalogue, is_granule
 from smgrid.readers.choices import MOISTURE, WEATHER, Choices, files_at, folder_of
+from smgrid.readers.files import FrameInput
 from smgrid.readers.formats import table
 from smgrid.readers.formats.table_text import LABELS
 from smgrid.readers.problems import UNKNOWN, GranuleError, OnBad, flag
@@ -129,7 +130,7 @@ def are_series(files: list[str]) -> bool:
     """Whether the files are points. It stops at the first granule, so a large job pays little."""
     found = False
     for path in files:
-        if is_granule(path):
+        if not isinstance(path, FrameInput) and is_granule(path):
             return False
         try:
             found = found or format_of(path) is not None

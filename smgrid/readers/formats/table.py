@@ -19,8 +19,9 @@ from smgrid.core.errors import SmgridError
 from smgrid.core.units import DAY, HOUR
 from smgrid.core.variables import MEASURED
 from smgrid.readers.choices import MOISTURE, Choices
-from smgrid.readers.files import Member
+from smgrid.readers.files import FrameInput, Member
 from smgrid.readers.formats.table_columns import Spelling, measured, numbers, seconds_of, zone_named
+from smgrid.readers.formats.table_frame import frame_columns, frame_header
 from smgrid.readers.formats.table_text import (
     Column,
     Header,
@@ -47,6 +48,8 @@ def data_rows(
     """The rows that are records, and each column's cell in the row of units, if there is one."""
 
     def marked(column: Column, pattern: str) -> np.ndarray:
+        if isinstance(column.words, pd.Index):
+            return column.filled()[column.codes] & (pattern != _SUMS)
         return np.array([bool(re.match(pattern, w)) for w in column.words], bool)[column.codes]
 
     time = cells[picked["time"][0]]
@@ -58,14 +61,14 @@ def data_rows(
     kept = dated | (valued & ~sums)
     if not kept.any():
         raise UnusableError("it has no rows of data below its header")
-    for index in indices:
+    for index in (index for index in indices if isinstance(cells[index].words, list)):
         others = {column.name for column in cells.values()} - {cells[index].name}
         for word in (i for i, word in enumerate(cells[index].words) if word in others):
             raise UnusableError(f"{cells[index].cite(word)}; save each table as a file of its own")
     below = dict.fromkeys(cells, "")
     for row in reversed(range(min(int(kept.argmax()), 3))):
-        if any(cells[i].words[cells[i].codes[row]] for i in indices):
-            below = {index: western(c.words[c.codes[row]]) for index, c in cells.items()}
+        if any(cells[i].filled()[cells[i].codes[row]] for i in indices):
+            below = {index: column.text(column.codes[row]) for index, column in cells.items()}
     return np.flatnonzero(kept), below
 
 
@@ -75,7 +78,8 @@ def as_one(parts: list[Column], role: str) -> Column:
     distinct, codes = np.unique([part.codes for part in parts], axis=1, return_inverse=True)
     rows = [[part.words[i] for part, i in zip(parts, row, strict=True)] for row in distinct.T]
     words = [_moment(row) if role == "time" else " ".join(row) for row in rows]
-    return Column("+".join(part.name for part in parts), words, codes.ravel(), parts[0].lines)
+    name = "+".join(part.name for part in parts)
+    return parts[0]._replace(name=name, words=words, codes=codes.ravel())
 
 
 def _moment(cells: list[str]) -> str:
@@ -90,13 +94,16 @@ _SAME_PLACE = 0.01  # degrees
 
 def sites_of(held: dict[str, Column], path: str) -> Iterator[tuple[Place, np.ndarray]]:
     """Each site, in the order of the table, and its rows."""
-    size, stem = held["time"].codes.size, western(PurePosixPath(path).stem)
+    time, size = held["time"], held["time"].codes.size
+    stem = "site" if isinstance(path, FrameInput) else western(PurePosixPath(path).stem)
     lat, lon = (_degrees(held.get(role), role, size) for role in ("lat", "lon"))
     if "site" in held:
         names = np.array(_site_names(held["site"], path), object)[held["site"].codes]
     elif len(np.unique((pairs := lat + 1j * lon)[~np.isnan(pairs)])) > 1:
         for row in np.flatnonzero(np.isnan(pairs))[:1]:
-            raise UnusableError(f"line {held['time'].lines[row]} has no site, or no lat and lon")
+            raise UnusableError(
+                f"{time.line_word} {time.lines[row]} has no site, or no lat and lon"
+            )
         distinct, codes = np.unique(pairs, return_inverse=True)
         names = np.array([f"{stem} {p.real} {p.imag}" for p in distinct], object)[codes]
     else:
@@ -254,23 +261,28 @@ def _tracks(sites: list[list[tuple[Member, Track]]], variable: str, _: OnBad) ->
 def _read(
     path: str, choices: Choices, spelling: Spelling, encoding: str | None, alone: bool
 ) -> _Table:
-    header = find_header(sheets(path, encoding), choices.names)
-    picked = _picked(header, choices, path, alone)
-    wanted = sorted({index for each in picked.values() for index in each})
-    cells = columns(header.rows_below(), header.names, wanted, header.sheet)
+    if isinstance(path, FrameInput):
+        header, whole = frame_header(path.frame, choices.names)
+        picked = _picked(header, choices, path, alone)
+        cells = frame_columns(header, whole, picked)
+    else:
+        header = find_header(sheets(path, encoding), choices.names)
+        picked = _picked(header, choices, path, alone)
+        wanted = sorted({index for each in picked.values() for index in each})
+        cells = columns(header.rows_below(), header.names, wanted, header.sheet)
     rows, below = data_rows(cells, picked)
     held = {
         role: as_one([cells[index].take(rows) for index in each], role)
         for role, each in picked.items()
     }
-    held = {role: c for role, c in held.items() if role in ("time", *MEASURED) or any(c.words)}
+    held = {role: c for role, c in held.items() if role in ("time", *MEASURED) or c.filled().any()}
 
     clock = picked["time"][-1]
     zone = spelling.zone or _zone_in_header(header.names[clock], below[clock], path)
     seconds = seconds_of(held["time"], replace(spelling, zone=zone), path)
     labels = {role: column.name for role, column in held.items() if role not in MEASURED}
     labels["time"] += f" ({zone or 'UTC unless it names a zone'})"
-    table = _Table(path, "site" in held, labels)
+    table = _Table(str(path), "site" in held, labels)
     sites = [
         (place, own[np.argsort(seconds[own], stable=True)]) for place, own in sites_of(held, path)
     ]
@@ -348,7 +360,7 @@ def _check_repeats(
     for at in np.flatnonzero(clashes)[:1]:
         first, second = rows[known[at : at + 2]]
         raise UnusableError(
-            f"lines {time.lines[first]} and {time.lines[second]} give different {name} for one "
-            f"site at {time.words[time.codes[first]]!r}; remove one or, if a column tells their "
-            "sites or depths apart, add --variable site=NAME (or NAME+NAME)"
+            f"{time.line_word}s {time.lines[first]} and {time.lines[second]} give different {name} "
+            f"for one site at {time.text(time.codes[first])!r}; remove one or, if a column tells "
+            "their sites or depths apart, add --variable site=NAME (or NAME+NAME)"
         )

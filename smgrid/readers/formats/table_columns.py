@@ -9,6 +9,7 @@ from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from zoneinfo import ZoneInfo
 
 import numpy as np
+import pandas as pd
 
 from smgrid.core.errors import SmgridError
 from smgrid.core.units import DAY, EXAMPLES, PERCENT, Conversion, conversion
@@ -80,6 +81,31 @@ def zone_named(text: str) -> tzinfo | None:
 
 def seconds_of(column: Column, spelling: Spelling, path: str) -> np.ndarray:
     """For each row."""
+    if isinstance(column.words, pd.DatetimeIndex):
+        seconds = _stamp_seconds(column.words, spelling.zone or UTC)
+    else:
+        seconds = _text_seconds(column, spelling, path)
+    for index in np.flatnonzero(~((seconds > YEARS[0]) & (seconds < YEARS[1])))[:1]:
+        remedy = "write it like 2024-01-31 18:00, or name another column with --variable time=NAME"
+        if re.fullmatch(r"\d{5}([.,]\d+)?", column.text(index)):
+            remedy = "if it is a spreadsheet's day number, add --units time=excel (or excel-1904)"
+        elif re.fullmatch(r"\d{9,10}(\.\d+)?", column.text(index)):
+            remedy = "if it is seconds since 1970, add --units time=unix"
+        raise UnusableError(f"{column.cite(index)}, which is not a date; {remedy}")
+    return np.rint(seconds)[column.codes]
+
+
+def _stamp_seconds(stamps: pd.DatetimeIndex, zone: tzinfo) -> np.ndarray:
+    seconds = (stamps - pd.Timestamp(0, unit="s", tz=stamps.tz and UTC)).total_seconds().to_numpy()
+    if stamps.tz is not None or np.isnan(seconds).any():
+        return seconds
+    if (fixed := zone.utcoffset(None)) is not None:
+        return seconds - fixed.total_seconds()
+    moments = stamps.floor("us").to_pydatetime()
+    return np.array([moment.replace(tzinfo=zone).timestamp() for moment in moments])
+
+
+def _text_seconds(column: Column, spelling: Spelling, path: str) -> np.ndarray:
     words = [" ".join(unicodedata.normalize("NFKC", w).lower().split()) for w in column.words]
     if spelling.form in _COUNTS:
         moments = [_counted(word, *_COUNTS[spelling.form]) for word in words]
@@ -93,17 +119,9 @@ def seconds_of(column: Column, spelling: Spelling, path: str) -> np.ndarray:
             stacklevel=2,
         )
     zone = spelling.zone or UTC
-    seconds = np.array(
+    return np.array(
         [(m if m.tzinfo else m.replace(tzinfo=zone)).timestamp() if m else np.nan for m in moments]
     )
-    for index in np.flatnonzero(~((seconds > YEARS[0]) & (seconds < YEARS[1])))[:1]:
-        remedy = "write it like 2024-01-31 18:00, or name another column with --variable time=NAME"
-        if re.fullmatch(r"\d{5}([.,]\d+)?", words[index]):
-            remedy = "if it is a spreadsheet's day number, add --units time=excel (or excel-1904)"
-        elif re.fullmatch(r"\d{9,10}(\.\d+)?", words[index]):
-            remedy = "if it is seconds since 1970, add --units time=unix"
-        raise UnusableError(f"{column.cite(index)}, which is not a date; {remedy}")
-    return np.rint(seconds)[column.codes]
 
 
 def _counted(word: str, unit: int, zero: int) -> datetime | None:
@@ -203,6 +221,18 @@ _LEAST_PRESSURE = 50  # kPa
 
 def numbers(column: Column, role: str) -> np.ndarray:
     """For each row, with NaN where there is none."""
+    if isinstance(column.words, pd.Index):
+        values = column.words.to_numpy(float, copy=True)
+        for index in np.flatnonzero(np.isinf(values))[:1]:
+            raise _not_a_number(column, index)
+    else:
+        values = _text_numbers(column, role)
+    lowest = -999 if role == "lon" else -99
+    values[(values <= lowest) | np.isin(values, _NINES) | (values > 1e19)] = np.nan
+    return values[column.codes]
+
+
+def _text_numbers(column: Column, role: str) -> np.ndarray:
     words = [_plain(word) for word in column.words]
     points = any("." in word and word not in _MISSING for word in words)
     values = np.full(len(words), np.nan)
@@ -217,10 +247,12 @@ def numbers(column: Column, role: str) -> np.ndarray:
         elif role == "precipitation" and word in ("t", "trace"):
             values[index] = 0
         elif word not in _MISSING:
-            raise UnusableError(f"{column.cite(index)}, which is not a number; mend or empty it")
-    lowest = -999 if role == "lon" else -99
-    values[(values <= lowest) | np.isin(values, _NINES) | (values > 1e19)] = np.nan
-    return values[column.codes]
+            raise _not_a_number(column, index)
+    return values
+
+
+def _not_a_number(column: Column, word: int) -> UnusableError:
+    return UnusableError(f"{column.cite(word)}, which is not a number; mend or empty it")
 
 
 def measured(

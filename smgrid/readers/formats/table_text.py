@@ -15,6 +15,7 @@ from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from smgrid.core.variables import MEASURED
 from smgrid.readers.files import LARGEST_FILE, FileOpener, Member
@@ -45,17 +46,31 @@ class Column(NamedTuple):
     """Each distinct cell is kept, and so parsed, once."""
 
     name: str
-    words: list[str]
+    words: list[str] | pd.Index  # an Index holds a DataFrame's numbers or datetimes
     codes: np.ndarray  # for each row, its word
     lines: np.ndarray
+    line_word: str = "line"  # what a message calls one of ``lines``
+
+    def text(self, word: int) -> str:
+        return western(str(self.words[word]))[:60]
 
     def cite(self, word: int) -> str:
         line = self.lines[np.argmax(self.codes == word)]
-        return f"line {line} has {western(self.words[word])[:60]!r} in column {self.name}"
+        return f"{self.line_word} {line} has {self.text(word)!r} in column {self.name}"
+
+    def filled(self) -> np.ndarray:
+        """For each word, whether it is more than an empty cell."""
+        if isinstance(self.words, pd.Index):
+            return self.words.notna()
+        return np.array([bool(word) for word in self.words], bool)
 
     def take(self, rows: np.ndarray) -> "Column":
+        if rows.size == self.codes.size:
+            return self
         used, codes = np.unique(self.codes[rows], return_inverse=True)
-        return Column(self.name, [self.words[i] for i in used], codes, self.lines[rows])
+        words = self.words
+        words = words[used] if isinstance(words, pd.Index) else [words[i] for i in used]
+        return self._replace(words=words, codes=codes, lines=self.lines[rows])
 
 
 def is_workbook(path: str) -> bool:
@@ -213,9 +228,13 @@ _BRACKETS = re.compile(r"(.+?)\s*(?:[(\[](.*)[)\]]|,\s*(.+)|(%))")
 
 class Header(NamedTuple):
     sheet: Sheet
-    line: int
+    line: int  # 0 in a DataFrame
     names: list[str]
     roles: dict[str, list[list[int]]]  # the candidates; each is one column, or several joined
+
+    @property
+    def where(self) -> str:
+        return f"line {self.line}" if self.line else "it"
 
     def rows_below(self) -> Rows:
         return (row for row in self.sheet.rows() if row[0] > self.line)
@@ -238,7 +257,7 @@ def find_header(sheets: list[Sheet], given: Mapping[str, str]) -> Header:
         with suppress(*[UnusableError] * bool(sheet.separator)):
             for line, cells in islice(sheet.rows(), _TITLE_LINES):
                 names = [" ".join(western(cell).split()) for cell in cells]
-                header = Header(sheet, line, names, _roles(names, given))
+                header = Header(sheet, line, names, roles_of(names, given))
                 if "time" in header.roles and header.roles.keys() & set(MEASURED):
                     usable = header
                 elif usable and any(name[:1].isdigit() for name in names):
@@ -264,19 +283,19 @@ def missing(header: Header, role: str, given: Mapping[str, str]) -> UnusableErro
     held = ", ".join(listed[:50]) + ", ..." * (len(listed) > 50)
     what = f"is named {given[role]!r}" if role in given else f"is known as {role}"
     return UnusableError(
-        f"no column {what} (line {header.line} has {held}); name one with --variable {role}=NAME"
+        f"no column {what} ({header.where} has {held}); name one with --variable {role}=NAME"
     )
 
 
 def rivalry(header: Header, role: str) -> str:
     names = ["+".join(header.names[i] for i in each) for each in header.roles[role]]
     if len(set(names)) < len(names):
-        return f"line {header.line} has two columns named {names[0]!r}; rename one"
+        return f"{header.where} has two columns named {names[0]!r}; rename one"
     flags = " | ".join(flag("variable", role, name) for name in names[:8])
-    return f"line {header.line} has {len(names)} columns that may be {role}. Add one of: {flags}"
+    return f"{header.where} has {len(names)} columns that may be {role}. Add one of: {flags}"
 
 
-def _roles(names: list[str], given: Mapping[str, str]) -> dict[str, list[list[int]]]:
+def roles_of(names: list[str], given: Mapping[str, str]) -> dict[str, list[list[int]]]:
     keys = [split_units(name)[0] for name in names]
     roles = {role: _named(name, names, keys) for role, name in given.items()}
     taken = {index for candidates in roles.values() for each in candidates for index in each}
