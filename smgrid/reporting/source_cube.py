@@ -1,7 +1,5 @@
 """The cube that a product was made from, and a count of the product's flags."""
 
-import os
-from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -9,10 +7,9 @@ import numpy as np
 import xarray as xr
 
 from smgrid.core.errors import SmgridError
-from smgrid.core.paths import is_remote
 from smgrid.cube.blocks import block_tasks, by_pixel
-from smgrid.cube.open import cube_or_none
 from smgrid.cube.schema import pixel_dims, recorded, source_of
+from smgrid.ingestion.source_cube import recorded_cubes
 from smgrid.methods.gapfill.product import FLAGS
 from smgrid.parallel.tasks import run_tasks
 
@@ -75,18 +72,6 @@ def with_pixel_axis(dataset: xr.Dataset) -> xr.Dataset:
     lone = dataset.expand_dims("location")
     lone.encoding = dataset.encoding
     return lone
-
-
-def recorded_cubes(product: xr.Dataset) -> Iterator[xr.Dataset]:
-    """What stands at the path that the product records, and under that name beside it."""
-    if not (path := (recorded(product, "gapfill") or {}).get("cube")):
-        return
-    own = source_of(product)
-    for candidate in (path, os.path.join(os.path.dirname(own), os.path.basename(path))):
-        # Opening a colleague's local file must not call on their server.
-        allowed = is_remote(own) or not is_remote(candidate)
-        if allowed and (cube := cube_or_none(candidate)) is not None:
-            yield cube
 
 
 def find_cube(product: xr.Dataset, pixel: dict[str, int]) -> xr.Dataset | None:
