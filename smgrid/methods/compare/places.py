@@ -1,33 +1,30 @@
 """Bring a field to the places of a comparison: the cells of a grid, or a set of points."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import xarray as xr
 from scipy.sparse import csr_array
 
-from smgrid.core.errors import SmgridError
-from smgrid.methods.validation.pixels import match, series_at
+from smgrid.core.errors import SmgridError, option
+from smgrid.grids.geometry import Geometry
+from smgrid.methods.validation.pixels import series_at
 from smgrid.parallel.mapping import map_kernel
 
 _LEAST_AREA = 0.5  # of a cell, as in ingest
 
 
 def is_grid(field: xr.DataArray | xr.Dataset) -> bool:
-    lat, lon = field["lat"], field["lon"]
-    return lat.ndim == lon.ndim == 1 and lat.dims != lon.dims and min(lat.size, lon.size) > 1
+    return Geometry.of(field).is_rectilinear
 
 
 def is_projected(field: xr.DataArray | xr.Dataset) -> bool:
-    """Whether it is a grid whose rows and columns do not follow latitude and longitude."""
-    return field["lat"].ndim == field["lon"].ndim == 2 and min(field["lat"].shape) > 1
+    return Geometry.of(field).is_grid and not is_grid(field)
 
 
 def cell_size(field: xr.DataArray | xr.Dataset) -> float:
-    """In square degrees."""
-    if is_projected(field):
-        return float(np.median(_jacobian(*_centres(field))))
-    return float(np.prod([np.median(np.abs(np.diff(field[axis]))) for axis in ("lat", "lon")]))
+    return Geometry.of(field).cell_size
 
 
 def window_of(grid: xr.DataArray, rows: np.ndarray, columns: np.ndarray) -> xr.DataArray:
@@ -42,7 +39,10 @@ def window_of(grid: xr.DataArray, rows: np.ndarray, columns: np.ndarray) -> xr.D
 
 @dataclass(frozen=True)
 class Target:
-    """On (y, x) for a grid, and on location for points."""
+    """The places of a comparison: on (y, x) for a grid, and on location for points.
+
+    ``owner`` names the dataset that they come from.
+    """
 
     coords: dict[str, xr.Variable]
     max_km: float
@@ -51,7 +51,7 @@ class Target:
     @classmethod
     def of(cls, field: xr.DataArray, max_km: float, owner: str) -> "Target":
         lat, lon = (field[axis].variable.compute() for axis in ("lat", "lon"))
-        if is_grid(field):
+        if Geometry.of(field).is_rectilinear:
             names = {"lat": xr.Variable("y", lat.values), "lon": xr.Variable("x", lon.values)}
             return cls(names, max_km, owner)
         if lat.ndim == 1 and lat.dims == lon.dims:
@@ -62,41 +62,41 @@ class Target:
         labels = {str(name): xr.Variable("location", v.values.ravel()) for name, v in own.items()}
         return cls(labels, max_km, owner)
 
+    @cached_property
+    def geometry(self) -> Geometry:
+        return Geometry.of(xr.Dataset(coords=self.coords))
+
     @property
     def dims(self) -> tuple[str, ...]:
-        return ("y", "x") if self.coords["lat"].dims == ("y",) else ("location",)
+        return self.geometry.dims
 
     def areas(self) -> xr.DataArray:
         """The weight of each place in the area mean."""
-        lat, lon = self.coords["lat"].values, self.coords["lon"].values
-        if len(self.dims) == 1:
-            return xr.DataArray(np.ones(lat.size), dims=self.dims)
-        sides = (np.abs(np.diff(edges)) for edges in (_lat_edges(lat), _lon_edges(lon)))
-        return xr.DataArray(np.outer(*sides), dims=self.dims)
+        ours = self.geometry
+        return xr.DataArray(ours.areas() if ours.is_grid else np.ones(ours.shape), dims=self.dims)
 
     def is_coarser_than(self, field: xr.DataArray) -> bool:
         """Whether our cells hold four or more of the field's."""
-        if len(self.dims) == 1 or not (is_grid(field) or is_projected(field)):
-            return False
-        return 3.99 * cell_size(field) < cell_size(xr.Dataset(coords=self.coords))
+        ours, theirs = self.geometry, Geometry.of(field)
+        return ours.is_grid and theirs.is_grid and 3.99 * theirs.cell_size < ours.cell_size
 
     def around(self, field: xr.DataArray, name: str) -> xr.DataArray:
-        """Of a grid, only the rows and columns that ``take`` needs."""
-        if len(self.dims) == 1 or not is_grid(field):
+        """The rows and columns of a grid that ``take`` needs."""
+        if not (self.geometry.is_grid and Geometry.of(field).is_rectilinear):
             return field
         across, along = self.weights(field, name)
         return window_of(field, across.values.sum(axis=0) > 0, along.values.sum(axis=0) > 0)
 
     def take(self, field: xr.DataArray, name: str) -> xr.DataArray:
-        """On a grid, the mean by area of what is known. At points, the cell or nearest point."""
-        if len(self.dims) == 1:
+        """On a grid, the mean by area of the known values. At points, the cell or nearest point."""
+        if not self.geometry.is_grid:
             return self._at_points(field, name)
-        if is_projected(field) and cell_size(field) < cell_size(xr.Dataset(coords=self.coords)):
-            return self._binned(field, name)
-        if not is_grid(field):
+        if not (theirs := Geometry.of(field)).is_rectilinear:
+            if theirs.is_grid and theirs.cell_size < self.geometry.cell_size:
+                return self._binned(field, name)
             raise SmgridError(
                 f"{name} is points, or a coarser projected grid, so it cannot be averaged onto the "
-                f"grid of {self.owner}. Compare at its own places, with --onto."
+                f"grid of {self.owner}. Compare at its own places, with {option('onto')}."
             )
         across, along = self.weights(field, name)
         bare = _on_rows_and_columns(field)
@@ -112,26 +112,22 @@ class Target:
 
     def weights(self, field: xr.DataArray, name: str) -> tuple[xr.DataArray, xr.DataArray]:
         """The share of each of our rows, and columns, that each of the field's covers."""
-        rows = _shares(_lat_edges(self.coords["lat"].values), _lat_edges(field["lat"].values))
-        ours, theirs = _lon_edges(self.coords["lon"].values), _lon_edges(field["lon"].values)
-        columns = np.sum([_shares(ours, theirs + turn) for turn in (-360, 0, 360)], axis=0)
+        rows, columns = self.geometry.overlaps(Geometry.of(field))
         if not (rows.any() and columns.any()):
             raise SmgridError(f"{name} does not overlap the grid of {self.owner}.")
         return xr.DataArray(rows, dims=("y", "row")), xr.DataArray(columns, dims=("x", "column"))
 
     def cells_of(self, field: xr.DataArray, name: str) -> np.ndarray:
         """The flat position of our cell that holds each of a finer grid's centres, or -1."""
-        lat, lon = _centres(field)
-        edges = _lon_edges(self.coords["lon"].values)
-        row = _bin(_lat_edges(self.coords["lat"].values), np.sin(np.radians(lat)))
-        column = _bin(edges, (lon - edges.min()) % 360 + edges.min())
-        if not (inside := (row >= 0) & (column >= 0)).any():
+        fine = Geometry.of(field)
+        cells = xr.Variable(fine.dims, self.geometry.bins(fine.lat, fine.lon))
+        if (cells < 0).all():
             raise SmgridError(f"{name} does not overlap the grid of {self.owner}.")
-        return np.where(inside, row * (edges.size - 1) + column, -1)
+        return cells.transpose(*field["lat"].dims, ...).values
 
     def reach(self, field: xr.DataArray, name: str) -> tuple[np.ndarray, np.ndarray]:
         """Which of our rows, and columns, a grid reaches into."""
-        if is_grid(field):
+        if Geometry.of(field).is_rectilinear:
             across, along = self.weights(field, name)
             return across.values.sum(axis=1) > 0.1, along.values.sum(axis=1) > 0.1
         areas = self.areas()
@@ -140,13 +136,12 @@ class Target:
 
     def _binned(self, field: xr.DataArray, name: str) -> xr.DataArray:
         """Each fine cell counts whole, in the cell that holds its centre."""
-        cells, areas, (lat, lon) = self.cells_of(field, name).ravel(), self.areas(), _centres(field)
-        used = np.flatnonzero(cells >= 0)
-        shares = (
-            _jacobian(np.sin(np.radians(lat)), lon).ravel()[used] / areas.values.flat[cells[used]]
-        )
-        weights = csr_array((shares, (cells[used], used)), shape=(areas.size, cells.size))
+        cells, areas, fine = self.cells_of(field, name).ravel(), self.areas(), Geometry.of(field)
         dims, bare = list(map(str, field["lat"].dims)), xr.DataArray(field.variable)
+        used = np.flatnonzero(cells >= 0)
+        fine_areas = xr.Variable(fine.dims, fine.areas()).transpose(*dims).values.ravel()
+        shares = fine_areas[used] / areas.values.flat[cells[used]]
+        weights = csr_array((shares, (cells[used], used)), shape=(areas.size, cells.size))
         if bare.chunks:
             bare = bare.chunk({dim: -1 if dim in dims else "auto" for dim in bare.dims})
         mean = map_kernel(
@@ -166,10 +161,9 @@ class Target:
             if same:  # sensors can share a position, so the nearest need not be its own
                 ordered = field.variable.transpose(*field["lat"].dims, ...)
                 return xr.DataArray(ordered.values, dims=("location", *ordered.dims[1:]))
-        dataset = (field if "time" in field.dims else field.expand_dims("time")).to_dataset(
-            name="v"
-        )
-        pixels = match(dataset, lat, lon, self.max_km)
+        series = field if "time" in field.dims else field.expand_dims("time")
+        dataset = series.to_dataset(name="v")
+        pixels = Geometry.of(dataset).locate(lat, lon, self.max_km)
         if not pixels.found.any():
             raise SmgridError(
                 f"{name} is not within {self.max_km:g} km of any place of {self.owner}."
@@ -177,24 +171,6 @@ class Target:
         values = np.where(pixels.found[:, None], series_at(dataset, ["v"], pixels)["v"], np.nan)
         taken = xr.DataArray(values, dims=("location", "time"))
         return taken if "time" in field.dims else taken.isel(time=0)
-
-
-def _centres(field: xr.DataArray | xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
-    lat, lon = field["lat"].variable, field["lon"].variable
-    sizes = {**lat.sizes, **lon.sizes}
-    return lat.set_dims(sizes).values.astype(float), lon.set_dims(sizes).values.astype(float)
-
-
-def _jacobian(north: np.ndarray, lon: np.ndarray) -> np.ndarray:
-    """The area of each cell, in the units of ``north`` times degrees."""
-    east = (lon - lon.flat[0] + 180) % 360
-    (north_down, north_across), (east_down, east_across) = np.gradient(north), np.gradient(east)
-    return np.abs(north_down * east_across - north_across * east_down)
-
-
-def _bin(edges: np.ndarray, values: np.ndarray) -> np.ndarray:
-    position = np.digitize(values, edges) - 1
-    return np.where(position < edges.size - 1, position, -1)
 
 
 def _weighted_means(values: np.ndarray, weights: csr_array) -> np.ndarray:
@@ -214,23 +190,3 @@ def _is_identity(weights: np.ndarray) -> bool:
     return len(weights) == weights.shape[1] and np.allclose(
         weights, np.eye(len(weights)), atol=1e-3
     )
-
-
-def _edges(centres: np.ndarray) -> np.ndarray:
-    middles = (centres[1:] + centres[:-1]) / 2
-    return np.r_[2 * centres[0] - middles[0], middles, 2 * centres[-1] - middles[-1]]
-
-
-def _lat_edges(lat: np.ndarray) -> np.ndarray:
-    """As sines, whose differences are in proportion to area."""
-    return np.sin(np.radians(np.clip(_edges(lat.astype(float)), -90, 90)))
-
-
-def _lon_edges(lon: np.ndarray) -> np.ndarray:
-    return _edges(np.unwrap(lon.astype(float), period=360))
-
-
-def _shares(target: np.ndarray, source: np.ndarray) -> np.ndarray:
-    (low, high), (start, end) = (np.sort([e[:-1], e[1:]], axis=0) for e in (target, source))
-    overlap = np.minimum(high[:, None], end) - np.maximum(low[:, None], start)
-    return np.maximum(overlap, 0) / (high - low)[:, None]
