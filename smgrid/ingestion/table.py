@@ -11,9 +11,9 @@ import pandas as pd
 import xarray as xr
 
 from smgrid.core.errors import SmgridError
-from smgrid.core.paths import Location, is_remote, locate
+from smgrid.core.paths import Location, is_remote, locate, url_of
 from smgrid.core.units import DAY, HOUR
-from smgrid.cube.schema import PERIODS, recorded
+from smgrid.cube.schema import PERIODS, provenance, recorded
 from smgrid.grids.slots import Slots, show
 from smgrid.ingestion.plan import Settings
 from smgrid.ingestion.points import offered, slotted_cube
@@ -59,9 +59,11 @@ def table_cube(
     spans = cube["time"].values[ends - period.start]
     cube.encoding = {PERIODS: dict(zip(cube["station"].values, spans, strict=True))}
     if not is_frame:
-        cube.encoding["source"] = path
+        cube.encoding["source"] = url_of(*locate(path))
 
-    record = recorded(cube, "ingest")
+    # With these options, a product can open its table again as it was first opened.
+    record = recorded(cube, "ingest") | {"table": {"variable": names, "units": units, "step": step}}
+    cube.attrs |= provenance(ingest=record)
     doubts = ingest_warnings(record, totals, slots)
     for variable, offer in chosen.items():
         own = (track for part in offer.parts(offer.places) for track in part(refuse))

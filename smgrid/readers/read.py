@@ -3,7 +3,7 @@
 import warnings
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from functools import partial, reduce
+from functools import reduce
 from operator import or_
 from typing import Any
 
@@ -16,7 +16,7 @@ from smgrid.core.paths import Location
 from smgrid.core.units import HOUR
 from smgrid.core.variables import VARIABLES, attributes_of
 from smgrid.grids.box import Box, parse_box
-from smgrid.grids.grid import GRID_MAPPING, Grid, cells_in, coordinates
+from smgrid.grids.grid import GRID_MAPPING, Grid, cells_in, cells_under, coordinates
 from smgrid.readers.catalogue import scan
 from smgrid.readers.choices import MOISTURE, Choices
 from smgrid.readers.files import Paths, inputs_of
@@ -195,7 +195,10 @@ def read(
         return read_series(chosen_offers(files, choices, quality, box, refuse), quality)
     if (bare := read_unplaced(files, choices.names, choices.units, box)) is not None:
         return bare
-    found = scan(files, Request(partial(_crop, box=box), choices.names, choices.units, quality))
+    request = Request(
+        lambda grid: _crop(grid, box).span_in(grid), choices.names, choices.units, quality
+    )
+    found = scan(files, request)
     if found.bad:
         raise among_granules(found.bad[0])
     found, _ = select(found, choices, {})
@@ -237,7 +240,7 @@ def read(
 def _crop(grid: Grid, box: Box | None) -> Grid:
     if box is None:
         return grid
-    return cells_in(grid, box) if grid.crs else grid & cells_in(grid.lattice, box)
+    return cells_in(grid, box) if grid.crs else cells_under(grid, cells_in(grid.lattice, box))
 
 
 def _maps(

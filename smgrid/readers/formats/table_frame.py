@@ -95,7 +95,7 @@ def _floats(numbers: pd.Index) -> np.ndarray:
 
 
 def _text(cell: object, role: str) -> str:
-    if pd.isna(cell) is True:  # type: ignore[call-overload]
+    if pd.isna(cell) is True:
         return ""
     if role == "time" and isinstance(cell, float) and cell.is_integer():
         return str(int(cell))  # one empty cell makes floats of a whole column of years
