@@ -18,7 +18,7 @@ from smgrid.cli.terminal import show
 
 
 def export(
-    store: Annotated[str, typer.Argument(help="A Zarr or NetCDF cube or product.")],
+    store: Annotated[str, typer.Argument(help="A cube or product (Zarr or NetCDF), or a table.")],
     output: Annotated[
         str,
         typer.Option(
@@ -58,24 +58,14 @@ def export(
     smgrid export product.zarr -o product.nc
     smgrid export product.zarr -o maps/ --format geotiff --end 2020-05-31
     """
-    from smgrid.grids.box import parse_box
-    from smgrid.writers import export as export_module
-    from smgrid.writers.selection import Selection
+    from smgrid.writers.summary import export_summary
 
-    form, box = export_module.format_of(output, form), parse_box(bbox)
-    if box and pixel:
-        raise smgrid.SmgridError("Give --bbox or --pixel, not both.")
-    names = parse_names(variable)
-    if "time" not in (cube := smgrid.open_cube(store)).dims:
-        raise smgrid.SmgridError(
-            f"{store} holds parameters alone. `smgrid sm2rain calibrate --scores` gives a CSV."
-        )
-    selection = Selection.whole(cube).of_variables(names).in_period(start, end)
-    if box:
-        selection = selection.in_box(box)
-    elif pixel:
-        selection = selection.at([parse_place(text) for text in pixel])
-
+    points = [parse_place(text) for text in pixel] if pixel else None
+    part: dict = {"bbox": bbox, "points": points, "start": start, "end": end}
+    names, cube = parse_names(variable), smgrid.open_cube(store)
     with computing(workers, scheduler, cluster, small=True):
-        lines = export_module.export(selection, output, form, named=names, overwrite=overwrite)
-    show(f"Wrote {output}", lines)
+        paths = smgrid.export(
+            cube, output, format=form, variables=names, overwrite=overwrite, **part
+        )
+    as_table = (form or output).lower().endswith("csv")
+    show(f"Wrote {output}", export_summary(cube, paths, as_table, names, **part))

@@ -133,20 +133,24 @@ class Geometry:
         index = dict(zip(self.dims, (rows, cols), strict=True))
         return Match(index, *centre, distance_km(*centre, lat, lon), found)
 
-    def cell_at(self, lat: float, lon: float, source: str, keyword: str = "pixel") -> Index:
-        """The cell at a place that the user gave as ``keyword``. Raises if there is none."""
+    def cells_at(self, places: ArrayLike, source: str, keyword: str = "pixel") -> list[Index]:
+        """The cell at each (lat, lon) that the user gave as ``keyword``. Raises if one has none."""
         asked = option(keyword, flag="pixel")
         if not (self.located or self.raster):
             raise SmgridError(f"{source} has no lat and lon, so {asked} cannot be used.")
-        cell = self.locate(lat, lon)
-        if not cell.found[0]:
-            closest = f"{cell.distance[0]:,.0f} km away, at {cell.lat[0]:.3f},{cell.lon[0]:.3f}"
+        lat, lon = np.transpose(places)
+        cells = self.locate(lat, lon)
+        for i in np.flatnonzero(~cells.found)[:1]:
+            closest = f"{cells.distance[i]:,.0f} km away, at {cells.lat[i]:.3f},{cells.lon[i]:.3f}"
             hint = f"The nearest is {closest}. " * self.located
             raise SmgridError(
-                f"{source} has no pixel at {position(lat, lon)}. {hint}{asked} takes latitude "
-                "first."
+                f"{source} has no pixel at {position(lat[i], lon[i])}. {hint}{asked} takes "
+                "latitude first."
             )
-        return tuple(int(positions[0]) for positions in cell.index.values())
+        return [tuple(int(at[i]) for at in cells.index.values()) for i in range(lat.size)]
+
+    def cell_at(self, lat: float, lon: float, source: str, keyword: str = "pixel") -> Index:
+        return self.cells_at([(lat, lon)], source, keyword)[0]
 
     def bins(self, lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
         """For averages: the flat index of the cell whose ``edges`` hold each place, or -1."""
@@ -276,10 +280,9 @@ class Geometry:
         lat, lon = self._axes
         if not attrs and self.lat.size > 1:  # EASE-Grid 2.0 is often given by lat and lon alone
             ease, y = pyproj.CRS.from_epsg(projections.EPSG), projections.y_of(lat)
-            for grid in EASE.values():
-                on_it = grid.positions(y, projections.x_of(signed_longitude(lon)))
-                stated = {"long_name": grid.name}
-                if on_it and (found := Raster.of(ease, y, projections.x_of(lon), stated)):
+            x = projections.x_of(signed_longitude(lon))
+            for grid in (grid for grid in EASE.values() if grid.positions(y, x)):
+                if found := Raster.of(ease, y, x, {"long_name": grid.name}):
                     return found
         return Raster.of(crs, lat, lon, attrs)
 

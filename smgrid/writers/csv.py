@@ -1,4 +1,4 @@
-"""CSV files that a spreadsheet opens without running anything, and series as a long table."""
+"""CSV files that are safe to open in a spreadsheet, and series as a long table."""
 
 from collections.abc import Iterable, Iterator
 from itertools import pairwise
@@ -10,8 +10,11 @@ import xarray as xr
 from smgrid.core.errors import SmgridError
 from smgrid.core.paths import Location, replacing
 from smgrid.cube.schema import source_of
+from smgrid.grids.geometry import mapping_name
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
+_ROWS_AT_ONCE = 250_000
+_NOT_LABELS = ("lat", "lon", "values_removed")
 
 
 def write_csv(frame: pd.DataFrame, path: Location) -> None:
@@ -43,17 +46,11 @@ def _as_text(cell: object) -> object:
     return cell
 
 
-_ROWS_AT_ONCE = 250_000
-_NOT_LABELS = ("lat", "lon", "values_removed")
-
-
-def write_series_csv(dataset: xr.Dataset, path: Location) -> None:
-    """Write a dataset on (location, time), or on time alone. The file is whole or absent."""
-    write_csv_parts(series_tables(dataset), path)
-
-
 def series_tables(dataset: xr.Dataset, static: Iterable[str] = ()) -> Iterator[pd.DataFrame]:
-    """The table, a few places at a time. ``static`` names variables to repeat on every row."""
+    """A row for each place and time, a few places at once. With no time, a row for each place.
+
+    The columns are the variables that have time, and those named in ``static``.
+    """
     if "location" not in dataset.dims:
         dataset = dataset.expand_dims("location")
     columns = [name for name, array in dataset.data_vars.items() if "time" in array.dims]
@@ -62,22 +59,24 @@ def series_tables(dataset: xr.Dataset, static: Iterable[str] = ()) -> Iterator[p
     for name in columns:
         if others := set(dataset[name].dims) - {"location", "time"}:
             raise SmgridError(
-                f"{source_of(dataset)}: {name} also runs along {others.pop()}, so it is no column "
-                "of a table. Leave it out, or export NetCDF."
+                f"{source_of(dataset)}: {name} also has the dimension {others.pop()}, so it cannot "
+                "be a column of a table. Leave it out, or export NetCDF."
             )
-    sites, times = _sites(dataset), _iso(dataset["time"].values)
+    sites, steps = _sites(dataset), dataset.sizes.get("time", 1)
+    times = _iso(dataset["time"].values) if "time" in dataset.dims else None
     # Whole stored blocks are read, so that none is decoded twice.
     blocks = next((a.chunksizes["location"] for a in dataset.values() if _in_blocks(a)), None)
     edges = np.cumsum([0, *(blocks or [len(sites)])])
-    count = max(1, _ROWS_AT_ONCE // times.size)
+    count = max(1, _ROWS_AT_ONCE // steps)
     for first, stop in pairwise(edges):
         block = dataset[columns].isel(location=slice(first, stop)).compute()
         for start in range(0, stop - first, count):
             part = block.isel(location=slice(start, start + count))
-            sizes = {"location": part.sizes["location"], "time": times.size}
-            rows = np.repeat(first + start + np.arange(sizes["location"]), times.size)
+            sizes = {"location": part.sizes["location"], "time": steps}
+            rows = np.repeat(first + start + np.arange(sizes["location"]), steps)
             table = sites.iloc[rows].reset_index(drop=True)
-            table["time"] = np.tile(times, sizes["location"])
+            if times is not None:
+                table["time"] = np.tile(times, sizes["location"])
             for name in columns:
                 table[name] = _column(part[name].variable.set_dims(sizes))
             yield table
@@ -98,7 +97,7 @@ def _sites(dataset: xr.Dataset) -> pd.DataFrame:
         str(name): variable.set_dims(sizes).values
         for name, variable in dataset.variables.items()
         if set(variable.dims) <= {"location"}
-        and "grid_mapping_name" not in variable.attrs
+        and name != mapping_name(dataset)
         and (name in dataset.coords or name in ("lat", "lon") or variable.dtype.kind in "OSTU")
     }
     names = [name for name in own if name not in _NOT_LABELS]

@@ -1,23 +1,27 @@
-"""Choose the format, check the files that it would write, and write them."""
+"""``export``: choose the format, check the files that it would write, and write them."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
+import xarray as xr
 
-from smgrid.core.errors import SmgridError
-from smgrid.core.paths import check_files, local_path, writing
-from smgrid.core.words import position
-from smgrid.grids.slots import show
+from smgrid.core.errors import SmgridError, option
+from smgrid.core.paths import Location, check_files, local_path, writing
+from smgrid.cube.schema import PERIODS, own_periods
+from smgrid.grids.slots import Moment
+from smgrid.ingestion.inputs import CubeLike, as_dataset
 from smgrid.parallel.tasks import tracker
 from smgrid.writers.csv import series_tables, write_csv_parts
 from smgrid.writers.geotiff import map_names, write_maps
 from smgrid.writers.netcdf import daily_names, write_daily, write_netcdf
-from smgrid.writers.selection import Selection
+from smgrid.writers.results import is_result, write_result
+from smgrid.writers.selection import Points, Selection, select
 
-FORMATS = ("netcdf", "daily", "geotiff", "csv")
-MOST_ROWS = 50_000_000
+_FORMATS = ("netcdf", "daily", "geotiff", "csv")
 _SUFFIXES = {
     ".nc": "netcdf",
     ".nc4": "netcdf",
@@ -25,93 +29,155 @@ _SUFFIXES = {
     ".tif": "geotiff",
     ".tiff": "geotiff",
 }
-
-
-def format_of(output: str, asked: str | None) -> str:
-    implied = _SUFFIXES.get(local_path(output).suffix.lower())
-    chosen = asked.lower() if asked else implied
-    if chosen is None:
-        raise SmgridError(
-            f"The name {output} gives no format. End it in .nc or .csv, or add --format geotiff "
-            "or --format daily for a folder of files."
-        )
-    if chosen not in FORMATS:
-        raise SmgridError(f"There is no format {asked!r}; choose from {', '.join(FORMATS)}.")
-    if implied not in (None, chosen):
-        remedy = "Name a folder" if chosen in ("daily", "geotiff") else "Change the name"
-        raise SmgridError(f"{output} is no name for --format {chosen}. {remedy}.")
-    return chosen
+_MOST_ROWS = 50_000_000
+_MOST_BYTES_AT_ONCE = 500_000_000
 
 
 def export(
-    selection: Selection, output: str, form: str, *, named: list[str], overwrite: bool
-) -> list[tuple[str, str]]:
-    """Write the selection and return a summary. ``named`` are the variables asked for by name."""
-    paths = _paths(selection, local_path(output), form)
-    check_files(paths, [selection.source], overwrite)
-    names = [str(name) for name in selection.data.data_vars]
+    dataset: CubeLike,
+    path: Location,
+    *,
+    format: str | None = None,
+    variables: str | Sequence[str] | None = None,
+    bbox: str | Sequence[float] | None = None,
+    points: Points | None = None,
+    start: Moment | None = None,
+    end: Moment | None = None,
+    overwrite: bool = False,
+) -> list[Path]:
+    """Write CF NetCDF, cloud-optimised GeoTIFF or CSV, and return the files that were written.
+
+    Parameters
+    ----------
+    dataset
+        A Dataset or DataArray, lazy or in memory, or a path or a table. Its times may be uneven,
+        and a map needs no time. The result of a validation, a comparison or a proxy becomes a
+        folder of tables; cross-validation scores and SM2RAIN parameters become one table.
+    path
+        A local ``.nc``, ``.csv`` or ``.tif`` file, or a folder.
+    format
+        ``"netcdf"`` or ``"csv"`` for one file; ``"daily"`` (a NetCDF file for each day) or
+        ``"geotiff"`` (a file for each map) for a folder. By default the suffix decides.
+    variables
+        The default is all of them. In a CSV file it is all that have time, and ``status`` too for
+        a product that was made from a table.
+    bbox
+        ``(west, south, east, north)`` in degrees, or ``"conus"``. It may cross the date line.
+    points
+        A list of ``(lat, lon)``. Each gives the cell that holds it, or the nearest point.
+    start, end
+        The first and the last time, in UTC. A date, a month or a year is taken whole.
+    overwrite
+        Replace files that exist.
+
+    Examples
+    --------
+    >>> cube = smgrid.sample()
+    >>> [file.name for file in smgrid.export(cube, "cube.nc")]
+    ['cube.nc']
+    >>> place = float(cube["lat"][0]), float(cube["lon"][0])
+    >>> (table,) = smgrid.export(cube, "site.csv", variables="soil_moisture", points=[place])
+    >>> table.read_text().splitlines()[0]
+    'lat,lon,time,soil_moisture'
+    """
+    dataset = as_dataset(dataset)
+    named = [variables] if isinstance(variables, str) else list(dict.fromkeys(variables or ()))
+    if is_result(dataset, path):
+        if named or any(each is not None for each in (bbox, points, start, end)):
+            raise SmgridError(f"{path}: this result is written whole, so no part can be chosen.")
+        if format:
+            _format_of(path, format)
+        return write_result(dataset, path, overwrite=overwrite)
+
+    form, selection = _format_of(path, format), select(dataset, named, bbox, points, start, end)
+    source = dataset.encoding.get("source")
+    paths = _paths(selection, local_path(path), form, Path(source or "smgrid").stem)
+    check_files(paths, [source], overwrite)
     if form == "csv":
-        names = named or [name for name in names if "time" in selection.data[name].dims]
-        write_csv_parts(_tables(selection, names), paths[0])
-    elif form == "netcdf":
-        write_netcdf(selection, paths[0])
-    else:
-        with writing(output):
-            paths[0].parent.mkdir(parents=True, exist_ok=True)
+        write_csv_parts(_tables(selection, named, dataset.encoding.get(PERIODS)), paths[0])
+        return paths
+    data = selection.data
+    if source is None and data.nbytes <= _MOST_BYTES_AT_ONCE:
+        data = data.compute()  # or else a method would run again for each of its variables
+    selection = replace(selection, data=_without_averaged_flags(data))
+    with writing(path):
+        paths[0].parent.mkdir(parents=True, exist_ok=True)
+        if form == "netcdf":
+            write_netcdf(selection, paths[0])
+        else:
             (write_daily if form == "daily" else write_maps)(selection, paths)
-    return _summary(selection, names, paths)
+    return paths
 
 
-def _paths(selection: Selection, output: Path, form: str) -> list[Path]:
+def _format_of(path: Location, asked: str | None) -> str:
+    implied = _SUFFIXES.get(local_path(path).suffix.lower())
+    chosen = str(asked).lower() if asked else implied
+    if chosen is None:
+        raise SmgridError(
+            f"The name {path} gives no format. End it in .nc, .csv or .tif, or add "
+            f"{option('format', 'geotiff')} or {option('format', 'daily')} for a folder of files."
+        )
+    if chosen not in _FORMATS:
+        raise SmgridError(f"There is no format {asked!r}; choose from {', '.join(_FORMATS)}.")
+    if implied not in (None, chosen):
+        remedy = "Name a folder" if chosen in ("daily", "geotiff") else "Change the name"
+        raise SmgridError(f"The name {path} does not fit {option('format', chosen)}. {remedy}.")
+    return chosen
+
+
+def _paths(selection: Selection, path: Path, form: str, prefix: str) -> list[Path]:
     if form == "daily":
-        return [output / name for name in daily_names(selection, Path(selection.source).stem)]
+        return [path / name for name in daily_names(selection, prefix)]
     if form != "geotiff":
-        return [output]
+        return [path]
     names = map_names(selection)
-    if output.suffix.lower() not in _SUFFIXES:
-        return [output / name for name in names]
+    if path.suffix.lower() not in _SUFFIXES:
+        return [path / name for name in names]
     if len(names) > 1:
         raise SmgridError(
-            f"{output} can hold one map, but this is {len(names):,}. Name a folder and add "
-            "--format geotiff, or choose one --variable and one slot with --start and --end."
+            f"{path} can hold one map, but there are {len(names):,}. Name a folder and add "
+            f"{option('format', 'geotiff')}, or choose one map with "
+            f"{option('variables', flag='variable')}, {option('start')} and {option('end')}."
         )
-    return [output]
+    return [path]
 
 
-def _tables(selection: Selection, names: list[str]) -> Iterator[pd.DataFrame]:
-    places, slots = math.prod(selection.shape), selection.data.sizes["time"]
-    if places * slots > MOST_ROWS:
+def _without_averaged_flags(data: xr.Dataset) -> xr.Dataset:
+    """A mean of flags is a plain number, though xarray keeps the flags' attributes on it."""
+    data = data.copy()
+    for array in data.values():
+        if "flag_meanings" in array.attrs and array.dtype.kind == "f" and (array % 1 > 0).any():
+            array.attrs = {k: v for k, v in array.attrs.items() if not k.startswith("flag_")}
+    return data
+
+
+def _tables(selection: Selection, named: list[str], periods: dict | None) -> Iterator[pd.DataFrame]:
+    """The rows of a CSV file. With the ``periods`` of a table, each site keeps to its own."""
+    places, slots = math.prod(selection.geometry.shape), selection.data.sizes.get("time", 1)
+    in_memory = all(array.chunks is None for array in selection.data.values())
+    if places * slots > _MOST_ROWS and not (in_memory and selection.is_points):
         raise SmgridError(
-            f"{places:,} places at {slots:,} times are over the {MOST_ROWS:,} rows of a CSV. "
-            "Narrow it with --pixel, --bbox, --start or --end, or export NetCDF."
+            f"{places:,} places at {slots:,} times are more than the {_MOST_ROWS:,} rows of a CSV "
+            f"file. Choose a part with {option('points', flag='pixel')}, {option('bbox')}, "
+            f"{option('start')} or {option('end')}, or export NetCDF."
         )
-    data = selection.as_points().data
-    static = [name for name in names if "time" not in data[name].dims]
+    data = _without_averaged_flags(selection.as_points().data)
+    names = named or selection.columns()
+    if periods and not named and "status" in data and "status" not in names:
+        names.append("status")
+    data.encoding = {"source": selection.source, PERIODS: periods or {}}
+    inside = own_periods(data)
+    if inside is not None and not _within(data["time"].values, periods or {}):
+        inside = None  # the user has changed the times since the table was read
+    static, done = [name for name in names if "time" not in data[name].dims], 0
     with tracker.get()("Writing", places) as advance:
         for table in series_tables(data, static):
-            yield table
+            yield table if inside is None else table[inside.ravel()[done : done + len(table)]]
+            done += len(table)
             for _ in range(len(table) // slots):
                 advance()
 
 
-def _summary(selection: Selection, names: list[str], paths: list[Path]) -> list[tuple[str, str]]:
-    data = selection.data
-    places = " x ".join(f"{size:,}" for size in selection.shape)
-    if selection.placement:
-        places += f", {selection.placement.grid.name}"
-    elif not selection.is_grid and selection.shape[0] <= 3 and {"lat", "lon"} <= set(data.coords):
-        found = zip(data["lat"].values.flat, data["lon"].values.flat, strict=False)
-        known = dict.fromkeys(position(*each) for each in found if math.isfinite(sum(each)))
-        places += f", at {'; '.join(known)}" if known else ""
-    first, last = data["time"].values[[0, -1]].astype("datetime64[s]").astype(int).tolist()
-    names = sorted(names, key=lambda name: ("time" not in data[name].dims, name))
-    size = sum(path.stat().st_size for path in paths)
-    files = f"{size / 1e6:,.1f} MB" if size >= 1e6 else f"{math.ceil(size / 1e3)} kB"
-    if len(paths) > 1:
-        files = f"{len(paths):,}, such as {max(paths, key=lambda p: len(p.name)).name}; {files}"
-    return [
-        ("Cells" if selection.is_grid else "Locations", places),
-        ("Slots", f"{data.sizes['time']:,}, from {show(first)} to {show(last)} UTC"),
-        ("Variables", ", ".join(names[:8]) + (f" and {len(names) - 8} more" if names[8:] else "")),
-        ("Files" if len(paths) > 1 else "Size", files),
-    ]
+def _within(times: np.ndarray, periods: dict) -> bool:
+    ends = np.array(list(periods.values()))
+    return bool(ends.min() <= times[0] and times[-1] <= ends.max())

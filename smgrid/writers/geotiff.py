@@ -11,9 +11,9 @@ import xarray as xr
 from smgrid.core.errors import SmgridError
 from smgrid.core.extras import require
 from smgrid.core.paths import replacing
+from smgrid.grids.raster import Raster
 from smgrid.parallel.tasks import tracker
-from smgrid.writers.by_time import by_time
-from smgrid.writers.selection import Placement, Selection
+from smgrid.writers.selection import Selection, by_time
 
 _TAGS = ("long_name", "standard_name", "units", "flag_masks", "flag_values", "flag_meanings")
 # An average in an overview would make flags that mean something else.
@@ -23,8 +23,10 @@ _OPTIONS = {"compress": "deflate", "level": 1, "predictor": "yes", "resampling":
 def map_names(selection: Selection) -> list[str]:
     """The files, in the order of writing. Raises if the selection has no maps."""
     require("rasterio", "geotiff")
-    _placement(selection)
-    stamps = [re.sub("[-:]", "", time)[:13] for time in _times(selection)]
+    _raster(selection)
+    stamps = [re.sub("[-:Z]", "", time) for time in _times(selection)]
+    if len(minutes := {stamp[:13] for stamp in stamps}) == len(stamps):
+        stamps = sorted(minutes)
     names = []
     for name, variable in _maps(selection).items():
         stem = re.sub(r"[^\w-]", "_", name)
@@ -32,18 +34,20 @@ def map_names(selection: Selection) -> list[str]:
         names += [f"{stem}_{stamp}Z.tif" for stamp in stamps] if timed else [f"{stem}.tif"]
     if not names:
         raise SmgridError(f"None of these variables of {selection.source} is a map. Try NetCDF.")
+    if len(set(names)) < len(names):
+        raise SmgridError(f"Two maps of {selection.source} would have the same name. Try NetCDF.")
     return names
 
 
 def write_maps(selection: Selection, paths: list[Path]) -> None:
-    rasterio, placement = require("rasterio", "geotiff"), _placement(selection)
-    code = placement.crs.to_epsg()
+    rasterio, raster = require("rasterio", "geotiff"), _raster(selection)
+    code, shape = raster.crs.to_epsg(), selection.geometry.shape
     profile = _OPTIONS | {
         "driver": "COG",
-        "height": selection.shape[0],
-        "width": selection.shape[1],
-        "crs": rasterio.CRS.from_user_input(code or placement.crs.to_wkt()),
-        "transform": rasterio.Affine.from_gdal(*placement.north_up),
+        "height": shape[0],
+        "width": shape[1],
+        "crs": rasterio.CRS.from_user_input(code or raster.crs.to_wkt()),
+        "transform": rasterio.Affine.from_gdal(*raster.transform),
     }
     history = {k: v for k, v in selection.data.attrs.items() if k in ("smgrid_version", "comment")}
     targets = iter(paths)
@@ -52,9 +56,8 @@ def write_maps(selection: Selection, paths: list[Path]) -> None:
         times, maps = _slots(name, variable, selection, paths[0].parent)
         with rasterio.Env(), tracker.get()(f"Writing {name}", len(times)) as advance:
             for values, time in zip(maps, times, strict=True):
-                bands = values.reshape(-1, *selection.shape)[
-                    :, :: -1 if placement.grid.dy > 0 else 1
-                ]
+                bands = values.reshape(-1, *shape)
+                bands = bands[:, ::-1] if raster.grid.dy > 0 else bands  # north first
                 bands = bands.view(np.uint8) if bands.dtype == bool else bands
                 nodata = np.nan if bands.dtype.kind == "f" else None
                 layout = {"count": len(bands), "dtype": bands.dtype, "nodata": nodata}
@@ -79,15 +82,15 @@ def _slots(
     return _times(selection), chain([next(slots)], slots)  # reading ends before writing begins
 
 
-def _placement(selection: Selection) -> Placement:
-    if not selection.is_grid:
+def _raster(selection: Selection) -> Raster:
+    if selection.is_points:
         raise SmgridError(f"A GeoTIFF needs a grid, not points. Export {selection.source} as CSV.")
-    if selection.placement is None:
+    if selection.geometry.raster is None:
         raise SmgridError(
             f"{selection.source} cannot be placed on a map: a GeoTIFF needs evenly spaced lat and "
             "lon, or y and x with a grid mapping, from west to east. Export NetCDF instead."
         )
-    return selection.placement
+    return selection.geometry.raster
 
 
 def _maps(selection: Selection) -> dict[str, xr.Variable]:
@@ -99,6 +102,8 @@ def _maps(selection: Selection) -> dict[str, xr.Variable]:
 
 
 def _times(selection: Selection) -> list[str]:
+    if not selection.has_time:
+        return []
     return np.datetime_as_string(selection.data["time"].values, "s", "UTC").tolist()
 
 

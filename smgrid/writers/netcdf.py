@@ -18,9 +18,9 @@ from smgrid.core.variables import UNIT_SPELLINGS, VARIABLES
 from smgrid.core.version import __version__
 from smgrid.cube.blocks import block_shape
 from smgrid.cube.schema import recorded
+from smgrid.grids.geometry import mapping_name
 from smgrid.parallel.tasks import tracker
-from smgrid.writers.by_time import by_time
-from smgrid.writers.selection import Selection, mapping_name
+from smgrid.writers.selection import Selection, by_time
 
 _EPOCH = {"units": "seconds since 1970-01-01 00:00:00", "calendar": "standard"}
 _AXES = {
@@ -32,22 +32,109 @@ _AXES = {
 _WIDER = {"bool": "i1", "uint8": "i2", "uint16": "i4", "float16": "f4"}
 _TOO_WIDE = ("uint32", "int64", "uint64")
 # These describe the source's packing or extent, or name variables that may be left out.
-_STALE = {"valid_min", "valid_max", "valid_range", "actual_range", "bounds", "coordinates"}
-_STALE |= {"grid_mapping", "missing_value", "cell_measures"}
+_DROPPED = {"valid_min", "valid_max", "valid_range", "actual_range", "bounds", "coordinates"}
+_DROPPED |= {"grid_mapping", "missing_value", "cell_measures"}
+_CHUNK_SIDE = 32
+_CHUNK_VALUES = 65_536  # short in time, so that neither a map nor a series is slow to read
+_DAILY_SIDE = 512
 
 
-def as_cf(selection: Selection) -> tuple[xr.Dataset, tuple[str, ...]]:
-    """The dataset to write as it stands, and its dimensions of place. Values do not change."""
-    data, dims = _with_grid(selection) if selection.is_grid else _with_sites(selection)
-    order = (..., "time", *dims) if selection.is_grid else (..., *dims, "time")
+def write_netcdf(selection: Selection, path: Path) -> None:
+    data, dims = _as_cf(selection)
+    block = block_shape({"time": 1} | dict(data.sizes), dims)
+    chunks = {dim: min(side, _CHUNK_SIDE) for dim, side in block.items()}
+    chunks["time"] = _CHUNK_VALUES // int(np.prod(list(chunks.values())))
+    # Tiles hold whole chunks of the file, so none is compressed twice. A box cuts across the
+    # store's blocks; at two blocks a side, each of those is read little more than twice.
+    sides = {dim: 2 * side for dim, side in block.items()}
+    tiles = [(name, t) for name, v in data.variables.items() for t in _tiles(v, sides)]
+    with _created(path, data, chunks) as file, tracker.get()("Writing", len(tiles)) as advance:
+        for name, tile in tiles:
+            file[str(name)][tile or ...] = data.variables[name][tile].values
+            advance()
+
+
+def daily_names(selection: Selection, prefix: str) -> list[str]:
+    if not selection.has_time:
+        raise SmgridError(f"{selection.source} has no time, so it has no days. Name a .nc file.")
+    return [f"{prefix}_{day.item():%Y%m%d}.nc" for day in _days(selection)[0]]
+
+
+def write_daily(selection: Selection, paths: list[Path]) -> None:
+    data, dims = _as_cf(selection)
+    chunks = dict.fromkeys(dims, _DAILY_SIDE) | {"time": 1}
+    fixed, series = {}, {}
+    for name, variable in data.variables.items():
+        if "time" in variable.dims:
+            slots = by_time(str(name), variable, paths[0].parent)
+            series[name] = chain([next(slots)], slots)  # reading ends before writing begins
+        else:
+            fixed[name] = variable.values
+    with tracker.get()("Writing days", len(paths)) as advance:
+        for path, count in zip(paths, _days(selection)[1], strict=True):
+            day = {
+                name: np.stack(list(islice(slots, count)), data[name].dims.index("time"))
+                for name, slots in series.items()
+            }
+            with _created(path, data, chunks, time=int(count)) as file:
+                for name, values in (fixed | day).items():
+                    file[str(name)][...] = values
+            advance()
+
+
+def _days(selection: Selection) -> tuple[np.ndarray, np.ndarray]:
+    return np.unique(selection.data["time"].values.astype("datetime64[D]"), return_counts=True)
+
+
+def _tiles(variable: xr.Variable, sides: dict[str, int]) -> Iterator[tuple[slice, ...]]:
+    spans = []
+    for dim, size in variable.sizes.items():
+        side = sides.get(str(dim), size) if "time" in variable.dims else size
+        spans.append([slice(first, min(first + side, size)) for first in range(0, size, side)])
+    return product(*spans)
+
+
+@contextmanager
+def _created(
+    path: Path, data: xr.Dataset, chunks: dict[str, int], **sizes: int
+) -> Iterator[netCDF4.Dataset]:
+    """A file with the variables of ``data``, still empty."""
+    sizes = {str(dim): sizes.get(str(dim), size) for dim, size in data.sizes.items()}
+    try:
+        with replacing(path) as draft, netCDF4.Dataset(draft, "w") as file:
+            file.setncatts(data.attrs)
+            for dim, size in sizes.items():
+                file.createDimension(dim, size)
+            for name, variable in data.variables.items():
+                dims = tuple(map(str, variable.dims))
+                options: dict = {}
+                if variable.dtype.kind == "f" and name not in sizes:
+                    options["fill_value"] = np.nan
+                if variable.dtype.kind != "O" and len(dims) > 1:
+                    shape = [min(chunks.get(dim, sizes[dim]), sizes[dim]) for dim in dims]
+                    options |= {"compression": "zlib", "complevel": 1, "chunksizes": shape}
+                    options["chunk_cache"] = 4 * _CHUNK_VALUES
+                kind = str if variable.dtype.kind == "O" else variable.dtype.str[1:]
+                file.createVariable(str(name), kind, dims, **options).setncatts(variable.attrs)
+            file.set_auto_maskandscale(False)
+            yield file
+    except RuntimeError as error:  # what netCDF4 raises when the disk is full
+        raise SmgridError(f"Cannot write {path}: {error}. Is the disk full?") from error
+
+
+def _as_cf(selection: Selection) -> tuple[xr.Dataset, tuple[str, ...]]:
+    """The dataset as the file will hold it, and its dimensions of place. Values do not change."""
+    data, dims = _with_sites(selection) if selection.is_points else _with_grid(selection)
+    order = (..., *dims, "time") if selection.is_points else (..., "time", *dims)
     data = data.transpose(*order, missing_dims="ignore")
     mapping = mapping_name(data)
     variables = {
-        str(name): _mended(str(name), variable, data) for name, variable in data.variables.items()
+        str(name): _cf_variable(str(name), variable, data)
+        for name, variable in data.variables.items()
     }
     for name, array in data.data_vars.items():
         attrs = variables[str(name)].attrs
-        if mapping and selection.is_grid and set(dims) <= set(array.dims):
+        if mapping and not selection.is_points and set(dims) <= set(array.dims):
             attrs["grid_mapping"] = mapping
         if labels := sorted(str(label) for label in array.coords if label not in data.dims):
             attrs["coordinates"] = " ".join(labels)
@@ -56,11 +143,11 @@ def as_cf(selection: Selection) -> tuple[xr.Dataset, tuple[str, ...]]:
 
 
 def _with_grid(selection: Selection) -> tuple[xr.Dataset, tuple[str, ...]]:
-    data, dims, placement = selection.data.copy(), selection.dims, selection.placement
+    data, dims, raster = selection.data.copy(), selection.dims, selection.geometry.raster
     data.attrs.pop("featureType", None)
-    if placement is None:
+    if raster is None:
         return data, dims
-    grid, mapping = placement.grid, mapping_name(data) or "crs"
+    grid, mapping = raster.grid, mapping_name(data) or "crs"
     names = ("lat", "lon") if grid.in_degrees else ("y", "x")
     data = data.drop_vars([*dims, *names], errors="ignore") if grid.in_degrees else data
     degrees = {
@@ -77,10 +164,10 @@ def _with_grid(selection: Selection) -> tuple[xr.Dataset, tuple[str, ...]]:
             data.coords[old] = (name, degrees[old].values)
     # GDAL works out the cell size from the axes, and needs these where one has a single cell.
     for_gdal = {
-        "spatial_ref": placement.crs.to_wkt(),
-        "GeoTransform": " ".join(repr(float(number)) for number in placement.north_up),
+        "spatial_ref": raster.crs.to_wkt(),
+        "GeoTransform": " ".join(repr(float(number)) for number in raster.transform),
     }
-    attrs = placement.crs.to_cf() | {"long_name": grid.name} | for_gdal
+    attrs = raster.crs.to_cf() | {"long_name": grid.name} | for_gdal
     if grid.shape[1] == 1 and grid.dy > 0:  # GDAL turns every south-up grid over but this one
         data = data.isel({names[0]: slice(None, None, -1)})
     return data.assign_coords({mapping: ((), np.int32(0), attrs)}), names
@@ -98,6 +185,8 @@ def _with_sites(selection: Selection) -> tuple[xr.Dataset, tuple[str, ...]]:
             data = data.drop_vars("location").assign_coords({name: ("location", values)})
     if not all(name in data.coords and data[name].notnull().any() for name in ("lat", "lon")):
         return data, selection.dims
+    if not selection.has_time:
+        return data, selection.dims
     data.attrs["featureType"] = "timeSeries"
     if not any("cf_role" in variable.attrs for variable in data.variables.values()):
         names = ("location_name", "station", "location_id", "location_number")
@@ -110,8 +199,8 @@ def _with_sites(selection: Selection) -> tuple[xr.Dataset, tuple[str, ...]]:
     return data, selection.dims
 
 
-def _mended(name: str, variable: xr.Variable, data: xr.Dataset) -> xr.Variable:
-    attrs = {key: value for key, value in variable.attrs.items() if key not in _STALE}
+def _cf_variable(name: str, variable: xr.Variable, data: xr.Dataset) -> xr.Variable:
+    attrs = {key: value for key, value in variable.attrs.items() if key not in _DROPPED}
     if known := VARIABLES.get(name):
         units = str(attrs.get("units", known["units"])).strip().lower()
         if units in UNIT_SPELLINGS.get(known["units"], {known["units"].lower()}):
@@ -174,89 +263,3 @@ def _attribute(value: Any) -> Any:
         numbers = np.array(value)
         return _narrowed(numbers) if numbers.dtype.name in _TOO_WIDE else numbers
     return json.dumps(value, default=str)
-
-
-_CHUNK_SIDE = 32
-_CHUNK_VALUES = 65_536  # short in time, so that neither a map nor a series is slow to read
-_DAILY_SIDE = 512
-
-
-def write_netcdf(selection: Selection, path: Path) -> None:
-    data, dims = as_cf(selection)
-    block = block_shape({"time": 1} | dict(data.sizes), dims)
-    chunks = {dim: min(side, _CHUNK_SIDE) for dim, side in block.items()}
-    chunks["time"] = _CHUNK_VALUES // int(np.prod(list(chunks.values())))
-    # Tiles hold whole chunks of the file, so none is compressed twice. A box cuts across the
-    # store's blocks; at two blocks a side, each of those is read little more than twice.
-    sides = {dim: 2 * side for dim, side in block.items()}
-    tiles = [(name, t) for name, v in data.variables.items() for t in _tiles(v, sides)]
-    with _created(path, data, chunks) as file, tracker.get()("Writing", len(tiles)) as advance:
-        for name, tile in tiles:
-            file[str(name)][tile or ...] = data.variables[name][tile].values
-            advance()
-
-
-def daily_names(selection: Selection, prefix: str) -> list[str]:
-    return [f"{prefix}_{day.item():%Y%m%d}.nc" for day in _days(selection)[0]]
-
-
-def write_daily(selection: Selection, paths: list[Path]) -> None:
-    data, dims = as_cf(selection)
-    chunks = dict.fromkeys(dims, _DAILY_SIDE) | {"time": 1}
-    fixed, series = {}, {}
-    for name, variable in data.variables.items():
-        if "time" in variable.dims:
-            slots = by_time(str(name), variable, paths[0].parent)
-            series[name] = chain([next(slots)], slots)  # reading ends before writing begins
-        else:
-            fixed[name] = variable.values
-    with tracker.get()("Writing days", len(paths)) as advance:
-        for path, count in zip(paths, _days(selection)[1], strict=True):
-            day = {
-                name: np.stack(list(islice(slots, count)), data[name].dims.index("time"))
-                for name, slots in series.items()
-            }
-            with _created(path, data, chunks, time=int(count)) as file:
-                for name, values in (fixed | day).items():
-                    file[str(name)][...] = values
-            advance()
-
-
-def _days(selection: Selection) -> tuple[np.ndarray, np.ndarray]:
-    return np.unique(selection.data["time"].values.astype("datetime64[D]"), return_counts=True)
-
-
-def _tiles(variable: xr.Variable, sides: dict[str, int]) -> Iterator[tuple[slice, ...]]:
-    spans = []
-    for dim, size in variable.sizes.items():
-        side = sides.get(str(dim), size) if "time" in variable.dims else size
-        spans.append([slice(first, min(first + side, size)) for first in range(0, size, side)])
-    return product(*spans)
-
-
-@contextmanager
-def _created(
-    path: Path, data: xr.Dataset, chunks: dict[str, int], **sizes: int
-) -> Iterator[netCDF4.Dataset]:
-    """A file with the variables of ``data``, still empty."""
-    sizes = {str(dim): sizes.get(str(dim), size) for dim, size in data.sizes.items()}
-    try:
-        with replacing(path) as draft, netCDF4.Dataset(draft, "w") as file:
-            file.setncatts(data.attrs)
-            for dim, size in sizes.items():
-                file.createDimension(dim, size)
-            for name, variable in data.variables.items():
-                dims = tuple(map(str, variable.dims))
-                options: dict = {}
-                if variable.dtype.kind == "f" and name not in sizes:
-                    options["fill_value"] = np.nan
-                if variable.dtype.kind != "O" and len(dims) > 1:
-                    shape = [min(chunks.get(dim, sizes[dim]), sizes[dim]) for dim in dims]
-                    options |= {"compression": "zlib", "complevel": 1, "chunksizes": shape}
-                    options["chunk_cache"] = 4 * _CHUNK_VALUES
-                kind = str if variable.dtype.kind == "O" else variable.dtype.str[1:]
-                file.createVariable(str(name), kind, dims, **options).setncatts(variable.attrs)
-            file.set_auto_maskandscale(False)
-            yield file
-    except RuntimeError as error:  # how netCDF4 tells of a full disk
-        raise SmgridError(f"Cannot write {path}: {error}. Is the disk full?") from error

@@ -1,287 +1,222 @@
-"""The part of a cube to export: its variables, period, and box or places."""
+"""The part of a dataset to export: its variables, its period, and its box or places."""
 
-from dataclasses import dataclass, replace
+import shutil
+import tempfile
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import pairwise, product
+from pathlib import Path
 
 import numpy as np
-import pyproj
 import xarray as xr
 
-from smgrid.core.errors import SmgridError
-from smgrid.core.words import position
-from smgrid.cube.schema import pixel_dims, source_of
-from smgrid.grids import projections
-from smgrid.grids.box import Box
-from smgrid.grids.grid import EASE, LATTICES, Grid, cells_in
-from smgrid.grids.slots import Slots, show
-from smgrid.writers.places import Places
+from smgrid.core.errors import SmgridError, option
+from smgrid.cube.normalise import normalised
+from smgrid.cube.schema import check_storable, pixel_dims, source_of
+from smgrid.grids.box import Box, parse_box
+from smgrid.grids.geometry import Geometry, Index, mapping_name
+from smgrid.grids.slots import Moment, Slots, show
+from smgrid.parallel.tasks import tracker
 
-_ROWS = ("y", "lat", "latitude", "row")
-_COLUMNS = ("x", "lon", "longitude", "col", "column")
+Points = Sequence[Sequence[float]] | np.ndarray
 
-
-@dataclass(frozen=True)
-class Placement:
-    """``grid`` is in the units of ``crs``, and its rows and columns are the array's indices."""
-
-    crs: pyproj.CRS
-    grid: Grid
-
-    @property
-    def is_cylindrical(self) -> bool:
-        """Whether the grid's own conversions to longitude and latitude hold."""
-        return self.grid.in_degrees or self.crs.to_epsg() == projections.EPSG
-
-    @property
-    def north_up(self) -> tuple[float, ...]:
-        """GDAL's geotransform, for rows from north to south."""
-        grid = self.grid
-        top = max(grid.y0, grid.y0 + grid.shape[0] * grid.dy)
-        return grid.x0, grid.dx, 0.0, top, 0.0, -abs(grid.dy)
-
-    def cut(self, rows: range, cols: range) -> "Placement":
-        grid = self.grid
-        grid = replace(grid, x0=grid.x0 + cols.start * grid.dx, y0=grid.y0 + rows.start * grid.dy)
-        return replace(self, grid=grid.window(range(len(rows)), range(len(cols))))
-
-    def cell_at(self, lat: float, lon: float) -> tuple[int, int] | None:
-        grid = self.grid
-        x, y = pyproj.Transformer.from_crs(4326, self.crs, always_xy=True).transform(lon, lat)
-        if grid.in_degrees:
-            x = grid.x0 + (x - grid.x0) % 360
-        row, col = (y - grid.y0) / grid.dy, (x - grid.x0) / grid.dx
-        inside = 0 <= row < grid.shape[0] and 0 <= col < grid.shape[1]
-        return (int(row), int(col)) if inside else None
-
-
-def map_dims(cube: xr.Dataset) -> tuple[str, ...]:
-    """The dimensions of place; on a grid, rows and then columns."""
-    dims = pixel_dims(cube)
-    swapped = len(dims) == 2 and (dims[0].lower() in _COLUMNS or dims[1].lower() in _ROWS)
-    return dims[::-1] if swapped else dims
-
-
-def mapping_name(cube: xr.Dataset) -> str | None:
-    keys = {"grid_mapping_name", "crs_wkt", "spatial_ref"}
-    return next((str(name) for name, v in cube.variables.items() if keys & v.attrs.keys()), None)
-
-
-def placement_of(cube: xr.Dataset) -> Placement | None:
-    """None for points, and for a grid that is uneven or does not say where it is."""
-    dims, mapping = map_dims(cube), mapping_name(cube)
-    if len(dims) != 2:
-        return None
-    attrs = cube[mapping].attrs if mapping else {}
-    try:
-        crs = pyproj.CRS.from_cf(attrs) if attrs else pyproj.CRS.from_epsg(4326)
-    except (pyproj.exceptions.CRSError, KeyError):
-        return None
-    named = LATTICES.get(attrs.get("long_name", ""))
-    stated = _stated_steps(attrs)
-    if not crs.is_geographic:
-        if any(dim not in cube.coords for dim in dims) or crs.axis_info[0].unit_name != "metre":
-            return None
-        metres = {"km": 1000.0, "kilometer": 1000.0, "kilometre": 1000.0}
-        y, x = (cube[d].values * metres.get(cube[d].attrs.get("units", ""), 1.0) for d in dims)
-        return _placed(crs, y, x, named, stated)
-
-    lat, lon = (_along(cube, *each) for each in zip(dims, ("lat", "lon"), strict=True))
-    if lat is None or lon is None:
-        return None
-    if not mapping:  # EASE-Grid 2.0 is often given by its latitudes and longitudes alone
-        y, x = projections.y_of(lat), projections.x_of(lon)
-        for lattice in EASE.values() if max(lat.size, lon.size) > 1 else ():
-            on_it = lattice.positions(y, x) is not None
-            if on_it and (found := _placed(pyproj.CRS.from_epsg(projections.EPSG), y, x, lattice)):
-                return found
-    return _placed(crs, lat, lon, named, stated)
-
-
-def _stated_steps(attrs: dict) -> tuple[float, float]:
-    """The steps in y and x of GDAL's attribute, which alone gives the size of a lone cell."""
-    try:
-        _, dx, _, _, _, dy = map(float, str(attrs.get("GeoTransform")).split())
-    except ValueError:
-        return np.nan, np.nan
-    return dy, dx
-
-
-def _along(cube: xr.Dataset, dim: str, short: str) -> np.ndarray | None:
-    long = {"lat": "latitude", "lon": "longitude"}[short]
-    for name, variable in cube.variables.items():
-        known = name in (short, long) or variable.attrs.get("standard_name") == long
-        if known and variable.dims == (dim,):
-            return variable.values.astype(float)
-    return None
-
-
-def _placed(
-    crs: pyproj.CRS,
-    y: np.ndarray,
-    x: np.ndarray,
-    lattice: Grid | None,
-    stated: tuple[float, float] = (np.nan, np.nan),
-) -> Placement | None:
-    dy, dx = (
-        (float(axis[-1]) - float(axis[0])) / (axis.size - 1) if axis.size > 1 else step
-        for axis, step in zip((y, x), stated, strict=True)
-    )
-    y0, x0 = float(y[0]), float(x[0])
-    if lattice and (numbers := lattice.positions(y, x)):
-        # The lattice's own figures are exact, and give the size of a lone row or column.
-        rows, cols = numbers
-        if (np.abs(np.diff(rows)) != 1).any() or (np.diff(cols) != 1).any():
-            return None
-        dy, dx = lattice.dy * (-1 if rows[-1] < rows[0] else 1), lattice.dx
-        y0, x0 = float(lattice.y[rows[0]]), float(lattice.x[cols[0]])
-    for values, first, step in ((y, y0, dy), (x, x0, dx)):
-        if not (np.abs(values - first - step * np.arange(values.size)) < 0.05 * abs(step)).all():
-            return None
-    if dx < 0:
-        return None
-    name = lattice.name if lattice else crs.name
-    corner = x0 - dx / 2, y0 - dy / 2
-    grid = Grid(name, crs.is_geographic, *corner, dx, dy, range(y.size), range(x.size))
-    return Placement(crs, grid)
-
-
+_SLAB_BYTES = 64_000_000  # of maps in memory at once
 _POSITION = {"lat", "lon"}
 
 
 @dataclass(frozen=True)
 class Selection:
-    """``dims`` are those of place: rows and columns, or ``location``."""
+    """``data`` is on a grid's rows and columns, or on ``location``. It may have no time."""
 
     data: xr.Dataset
-    dims: tuple[str, ...]
-    placement: Placement | None
+    geometry: Geometry
     source: str
 
-    @classmethod
-    def whole(cls, cube: xr.Dataset) -> "Selection":
-        source, mapping = source_of(cube), mapping_name(cube)
-        bounds = [v.attrs["bounds"] for v in cube.variables.values() if "bounds" in v.attrs]
-        cube = cube.drop_vars(bounds, errors="ignore").set_coords([mapping] if mapping else [])
-        for short, long in (("lat", "latitude"), ("lon", "longitude")):
-            if long in cube.variables and short not in cube.variables and short not in cube.dims:
-                cube = cube.rename({long: short}).set_coords(short)
-        dims = map_dims(cube)
-        if len(dims) > 2:
-            raise SmgridError(
-                f"{source} runs along {', '.join(dims)} and time. Only grids and points can be "
-                "exported: choose one layer first."
-            )
-        if len(dims) == 2:
-            return cls(cube, dims, placement_of(cube), source)
-        if not dims:
-            cube = cube.expand_dims("location")
-            own = [name for name in ("lat", "lon") if name in cube.coords]
-            cube = cube.assign_coords({n: cube[n].variable.set_dims("location") for n in own})
-        elif dims != ("location",):
-            cube = cube.rename_dims({dims[0]: "location"}).drop_indexes(dims, errors="ignore")
-        return cls(cube, ("location",), None, source)
+    @property
+    def dims(self) -> tuple[str, ...]:
+        return self.geometry.dims
 
     @property
-    def is_grid(self) -> bool:
-        return len(self.dims) == 2
+    def is_points(self) -> bool:
+        return len(self.dims) == 1
 
     @property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(self.data.sizes[dim] for dim in self.dims)
+    def has_time(self) -> bool:
+        return "time" in self.data.dims
 
-    def of_variables(self, names: list[str]) -> "Selection":
-        held = sorted(map(str, self.data.data_vars))
-        if missing := [name for name in names if name not in held]:
-            raise SmgridError(
-                f"{self.source} has no variable {missing[0]!r}; choose from {', '.join(held)}."
-            )
-        return replace(self, data=self.data.drop_vars(set(held) - set(names or held)))
-
-    def in_period(self, start: str | None, end: str | None) -> "Selection":
-        wanted = Slots(1, 0).between(start, end)
-        seconds = self.data["time"].values.astype("datetime64[s]").astype(np.int64)
-        first, stop = np.searchsorted(seconds, [wanted.start, wanted.stop])
-        if first == stop:
-            asked = " ".join(f"{k} {v}" for k, v in (("from", start), ("to", end)) if v)
-            raise SmgridError(
-                f"{self.source} has no time slot {asked}: it runs from {show(seconds[0].item())} "
-                f"to {show(seconds[-1].item())} UTC. Change --start or --end."
-            )
-        return replace(self, data=self.data.isel(time=slice(first, stop)))
-
-    def in_box(self, box: Box) -> "Selection":
-        """Points in the box, or cells whose centres are; for a tiny box, the cell around it."""
-        placement = self.placement
-        if placement and placement.is_cylindrical and placement.grid.lon.max() <= 180:
-            cells = cells_in(placement.grid, box)
-            if not cells.size:
-                raise self._outside(box, placement.grid.box)
-            return self._window(cells.rows, cells.cols)
-
-        places = self._places("--bbox")
-        lat, lon = places.lat, np.where(places.lon > 180, places.lon - 360, places.lon)
-        inside = (lat >= box.south) & (lat <= box.north) & (lon >= box.west) & (lon <= box.east)
-        if not inside.any():
-            extent = np.nanmin(lon), np.nanmin(lat), np.nanmax(lon), np.nanmax(lat)
-            raise self._outside(box, Box(*extent))
-        if self.is_grid:
-            return self._window(*(range(i.min(), i.max() + 1) for i in np.nonzero(inside)))
-        return self._points(np.flatnonzero(inside))
-
-    def at(self, positions: list[tuple[float, float]]) -> "Selection":
-        """The cell that holds each position, or every series of the nearest point."""
-        if self.placement:
-            cells = [self.placement.cell_at(*each) for each in positions]
-            if None in cells:
-                raise SmgridError(
-                    f"{self.source} has no cell at {position(*positions[cells.index(None)])}. "
-                    "--pixel takes latitude first; `smgrid info` shows the area."
-                )
-            return self._cells(list(dict.fromkeys(cell for cell in cells if cell)))
-        places = self._places("--pixel")
-        found = list(dict.fromkeys(places.nearest(*each, self.source) for each in positions))
-        if self.is_grid:
-            return self._cells(found)
-        same = [(places.lat == places.lat[i]) & (places.lon == places.lon[i]) for i in found]
-        return self._points(np.concatenate([np.flatnonzero(each) for each in same]))
+    def columns(self) -> list[str]:
+        """The variables of a CSV file, if the user names none."""
+        timed = [str(name) for name, array in self.data.items() if "time" in array.dims]
+        return timed or [str(n) for n, a in self.data.items() if set(a.dims) <= set(self.dims)]
 
     def as_points(self) -> "Selection":
-        if not self.is_grid:
-            return self
-        return self._cells(list(np.ndindex(self.shape)))
+        return self if self.is_points else self._cells(list(np.ndindex(self.geometry.shape)))
 
-    def _places(self, option: str) -> Places:
-        sizes = dict(zip(self.dims, self.shape, strict=True))
-        lat, lon = (
-            self.data.variables.get(name, xr.Variable((), np.nan)).set_dims(sizes).values
-            for name in ("lat", "lon")
-        )
-        places = Places(self.dims, lat.astype(float), lon.astype(float))
-        if not places.located:
-            raise SmgridError(f"{self.source} has no lat and lon, so {option} cannot be used.")
-        return places
+    def in_box(self, box: Box) -> "Selection":
+        geometry = self.geometry
+        if not (geometry.located or (geometry.raster and geometry.raster.is_cylindrical)):
+            raise SmgridError(
+                f"{self.source} has no lat and lon, so {option('bbox')} cannot be used."
+            )
+        index = geometry.in_box(box)
+        if not all(positions.size for positions in index.values()):
+            raise SmgridError(
+                f"{self.source} has nothing in the box {box}: it covers {geometry.extent}. "
+                f"Give {option('bbox')} as west,south,east,north."
+            )
+        if self.is_points:
+            return self._points(index["location"])
+        return Selection(*geometry.cut(index), self.source)
 
-    def _outside(self, box: Box, extent: Box) -> SmgridError:
-        return SmgridError(
-            f"{self.source} has nothing in the box {box}: it covers {extent}. "
-            "Give --bbox as west,south,east,north."
-        )
-
-    def _window(self, rows: range, cols: range) -> "Selection":
-        spans = {d: slice(r.start, r.stop) for d, r in zip(self.dims, (rows, cols), strict=True)}
-        placement = self.placement and self.placement.cut(rows, cols)
-        return replace(self, data=self.data.isel(spans), placement=placement)
+    def at(self, places: np.ndarray) -> "Selection":
+        """The cell that holds each place, or every series at the nearest point."""
+        cells = list(dict.fromkeys(self.geometry.cells_at(places, self.source, "points")))
+        if not self.is_points:
+            return self._cells(cells)
+        lat, lon = self.geometry.lat, self.geometry.lon
+        same = [np.flatnonzero((lat == lat[cell]) & (lon == lon[cell])) for cell in cells]
+        return self._points(np.concatenate(same))
 
     def _points(self, indices: np.ndarray) -> "Selection":
         data = self.data
         if not any(v.dims == ("location",) for n, v in data.coords.items() if n not in _POSITION):
-            # Unnamed points keep the numbers that they have in the whole cube.
+            # Points with no names keep the numbers that they have in the whole cube.
             data = data.assign_coords(location=np.arange(data.sizes["location"]))
-        return replace(self, data=data.isel(location=indices))
+        return self._on_location(data.isel(location=indices))
 
-    def _cells(self, cells: list) -> "Selection":
+    def _cells(self, cells: list[Index]) -> "Selection":
         indices = zip(self.dims, np.transpose(cells), strict=True)
         data = self.data.isel({dim: xr.Variable("location", at) for dim, at in indices})
-        of_grid = {*self.dims, mapping_name(data)}
-        if {"lat", "lon"} <= data.variables.keys():
-            data = data.drop_vars(of_grid - _POSITION, errors="ignore")
-        return Selection(data, ("location",), None, self.source)
+        if data.variables.keys() >= _POSITION:
+            data = data.drop_vars({*self.dims, mapping_name(data)} - _POSITION, errors="ignore")
+        return self._on_location(data)
+
+    def _on_location(self, data: xr.Dataset) -> "Selection":
+        return Selection(data, Geometry.of(data, ("location",)), self.source)
+
+
+def select(
+    dataset: xr.Dataset,
+    variables: Sequence[str] = (),
+    bbox: str | Sequence[float] | None = None,
+    points: Points | None = None,
+    start: Moment | None = None,
+    end: Moment | None = None,
+) -> Selection:
+    """What ``export`` writes, given the same arguments. No values are read."""
+    box, source = parse_box(bbox), source_of(dataset)
+    if box and points is not None:
+        raise SmgridError(f"Give {option('bbox')} or {option('points', flag='pixel')}, not both.")
+    data, dims = _grid_or_points(normalised(dataset), source)
+    held = sorted(map(str, data.data_vars))
+    if missing := [name for name in variables if name not in held]:
+        raise SmgridError(
+            f"{source} has no variable {missing[0]!r}; choose from {', '.join(held)}."
+        )
+    data = _in_period(data.drop_vars(set(held) - set(variables or held)), start, end, source)
+    whole = Selection(data, Geometry.of(data, dims), source)
+    if points is not None:
+        return whole.at(_parse_points(points))
+    return whole.in_box(box) if box else whole
+
+
+def _grid_or_points(data: xr.Dataset, source: str) -> tuple[xr.Dataset, tuple[str, ...]]:
+    """The dataset on two dimensions of place, or on ``location``; and those dimensions."""
+    bounds = [v.attrs["bounds"] for v in data.variables.values() if "bounds" in v.attrs]
+    mapping = mapping_name(data)
+    data = data.drop_vars(bounds, errors="ignore").set_coords([mapping] if mapping else [])
+    data.encoding = {"source": source}
+    check_storable(data)
+    if empty := [dim for dim, size in data.sizes.items() if not size]:
+        raise SmgridError(f"{source} has no values to export: its {empty[0]} is empty.")
+    dims, of_positions = pixel_dims(data), Geometry.of(data).dims
+    maps = [name for name, array in data.items() if {*array.dims} - {"time"} == {*of_positions}]
+    if of_positions and data.variables.keys() >= _POSITION and (maps or len(dims) > 2):
+        dims = of_positions  # any other dimension, such as a depth, is a layer
+    if len(dims) > 2:
+        raise SmgridError(
+            f"{source} has the dimensions {', '.join(dims)}. Only grids and points can be "
+            "exported, so choose one layer first."
+        )
+    if "time" in data.coords and not data["time"].ndim and data["time"].dtype.kind == "M":
+        # One time, as .sel(time=...) leaves it.
+        timed = [name for name, array in data.items() if {*array.dims} == {*dims}]
+        data = data.assign_coords(time=data["time"].variable.set_dims("time"))
+        data = data.assign({n: data[n].variable.set_dims((*data[n].dims, "time")) for n in timed})
+    if len(dims) == 2:
+        return data, dims
+    if not dims:
+        data = data.expand_dims("location")
+        own = [name for name in ("lat", "lon") if name in data.coords]
+        data = data.assign_coords({n: data[n].variable.set_dims("location") for n in own})
+    elif dims != ("location",):
+        data = data.rename_dims({dims[0]: "location"}).drop_indexes(dims, errors="ignore")
+    return data, ("location",)
+
+
+def _in_period(
+    data: xr.Dataset, start: Moment | None, end: Moment | None, source: str
+) -> xr.Dataset:
+    if start is None and end is None:
+        return data
+    period = f"{option('start')} or {option('end')}"
+    if "time" not in data.dims:
+        raise SmgridError(f"{source} has no time, so {period} cannot be used.")
+    wanted = Slots(1, 0).between(start, end)
+    seconds = data["time"].values.astype("datetime64[s]").astype(np.int64)
+    first, stop = np.searchsorted(seconds, [wanted.start, wanted.stop])
+    if first == stop:
+        asked = " ".join(f"{k} {v}" for k, v in (("from", start), ("to", end)) if v)
+        raise SmgridError(
+            f"{source} has no time slot {asked}: it runs from {show(seconds[0].item())} "
+            f"to {show(seconds[-1].item())} UTC. Change {period}."
+        )
+    return data.isel(time=slice(first, stop))
+
+
+def _parse_points(points: Points) -> np.ndarray:
+    try:
+        places = np.atleast_2d(np.asarray(points, float))
+        if places.size and places.shape[1:] == (2,) and (np.abs(places) <= (90, 360)).all():
+            return places
+    except (TypeError, ValueError):
+        pass
+    raise SmgridError(
+        f"{option('points', flag='pixel')} takes a list of (lat, lon) in degrees, such as "
+        f"[(41.3, -98.5)], not {points!r:.80}."
+    )
+
+
+def by_time(name: str, variable: xr.Variable, scratch: Path) -> Iterator[np.ndarray]:
+    """Each slot's values in turn, with the other dimensions in their order.
+
+    A store is chunked by pixel, so a large variable is first copied to a scratch file, block by
+    block and with time first. A run of slots is then one short read from each block.
+    """
+    variable = variable.transpose("time", ...)
+    if variable.chunks is None or variable.nbytes <= _SLAB_BYTES:
+        yield from variable.values
+        return
+    if variable.nbytes > (free := shutil.disk_usage(scratch).free):
+        raise SmgridError(
+            f"Sorting {name} by time needs {variable.nbytes / 1e9:.1f} GB of scratch space in "
+            f"{scratch}, which has {free / 1e9:.1f} GB. Export a shorter period at a time."
+        )
+    count, slot_bytes = len(variable), variable.nbytes // len(variable)
+    edges = (pairwise(np.cumsum([0, *sizes]).tolist()) for sizes in variable.chunks[1:])
+    blocks = [(slice(None), *(slice(*ends) for ends in block)) for block in product(*edges)]
+    with tempfile.TemporaryFile(dir=scratch) as file:
+        starts = []
+        with tracker.get()(f"Reading {name}", len(blocks)) as advance:
+            for block in blocks:
+                starts.append(file.tell())
+                file.write(np.ascontiguousarray(variable[block].values).data)
+                advance()
+        run = max(1, _SLAB_BYTES // slot_bytes)
+        for first in range(0, count, run):
+            slab = np.empty((min(run, count - first), *variable.shape[1:]), variable.dtype)
+            for block, start in zip(blocks, starts, strict=True):
+                part = slab[block]
+                file.seek(start + first * (part.nbytes // len(part)))
+                part[...] = np.frombuffer(file.read(part.nbytes), part.dtype).reshape(part.shape)
+            yield from slab

@@ -18,7 +18,7 @@ from helpers import files_of, flagged, series_cube
 from smgrid import SmgridError
 from smgrid.cli.app import app
 from smgrid.methods.gapfill.gapfill import METHODS
-from smgrid.writers import by_time
+from smgrid.writers import selection
 
 # compliance-checker 6.1 lacks a comma in its table of grid mappings, so it asks every file in
 # this projection for an attribute named after each letter of longitude_of_central_meridian.
@@ -194,7 +194,7 @@ def test_ease_cells_are_known_by_their_latitudes_and_longitudes(simulated, tmp_p
 
 
 def test_geotiffs_are_cloud_optimised_maps_of_every_variable(stores, tmp_path, monkeypatch):
-    monkeypatch.setattr(by_time, "SLAB_BYTES", 100)
+    monkeypatch.setattr(selection, "_SLAB_BYTES", 100)
     export(stores / "pqf.zarr", tmp_path, "--format", "geotiff", *DAY)
     product = smgrid.open_cube(stores / "pqf.zarr").sel(time="2020-06-01").load()
     expected = {f"{name}.tif": a for name, a in product.items() if "time" not in a.dims}
@@ -239,8 +239,8 @@ def test_maps_read_each_block_once(tmp_path_factory, shape, side, slab):
     lazy = xr.Variable(("y", "x", "time"), values).chunk({"y": side, "x": side})
     lazy.data = lazy.data.map_blocks(counted, meta=values[:0, :0, :0])
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(by_time, "SLAB_BYTES", slab)
-        maps = list(by_time.by_time("v", lazy, tmp_path_factory.getbasetemp()))
+        patch.setattr(selection, "_SLAB_BYTES", slab)
+        maps = list(selection.by_time("v", lazy, tmp_path_factory.getbasetemp()))
     np.testing.assert_array_equal(np.stack(maps, -1), values)
     assert sum(reads) == values.size
 
@@ -297,7 +297,7 @@ def test_csv_by_hand(tmp_path, monkeypatch):
         ("a.nc --start 2031", "no time slot from 2031: it runs from 2020-01-15"),
         ("a.nc --start 2020-03 --end 2020-02", "is after the end"),
         ("a.nc --variable rain", "no variable 'rain'; choose from .*precipitation"),
-        ("a.csv --pixel 0,0", "no cell at"),
+        ("a.csv --pixel 0,0", "no pixel at"),
         ("a.csv --pixel -96,41", "takes LAT,LON"),
         ("a.csv --pixel 41,-96 --bbox conus", "not both"),
         ("a.tif", "can hold one map"),
@@ -319,7 +319,7 @@ def test_nothing_is_replaced_unasked_and_never_the_input(stores, tmp_path):
     for name, *options in outputs:
         export(store, tmp_path / name, *options, *DAY)
         before = files_of(tmp_path)
-        with pytest.raises(SmgridError, match="--overwrite"):
+        with pytest.raises(SmgridError, match="overwrite"):
             export(store, tmp_path / name, *options)
         assert files_of(tmp_path) == before
         export(store, tmp_path / name, *options, *DAY, "--overwrite")
