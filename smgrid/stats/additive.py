@@ -9,7 +9,7 @@ from scipy.linalg import block_diag
 
 CURVE_POINTS = 41
 _INTERVALS = 8
-_WEIGHTS = 10.0 ** np.arange(-7, 4)  # of roughness, to try for each factor
+_WEIGHTS = 10.0 ** np.arange(-7, 4)  # the weights of the roughness penalty that are tried
 
 
 @dataclass(frozen=True)
@@ -27,19 +27,19 @@ def fit_additive(factors: np.ndarray, response: np.ndarray) -> Additive:
     levels = np.linspace(low, high, CURVE_POINTS).T
     bases, curves = zip(*map(_basis, factors.T, levels), strict=True)
     design, centred = np.hstack(bases), response - response.mean()
-    gram, pull, total = design.T @ design / rows, design.T @ centred / rows, centred.var()
+    gram, moment, total = design.T @ design / rows, design.T @ centred / rows, centred.var()
     terms = np.repeat(np.arange(size), _INTERVALS + 3)
-    bends = np.diff(np.eye(_INTERVALS + 3), 2, axis=0)
+    roughness = np.diff(np.eye(_INTERVALS + 3), 2, axis=0)
 
     def solve(weights: np.ndarray, used: np.ndarray) -> tuple[np.ndarray, float, float]:
         """Coefficients, the mean squared residual, and the degrees of freedom."""
-        penalty = block_diag(*(weight * bends.T @ bends for weight in weights[used]))
+        penalty = block_diag(*(weight * roughness.T @ roughness for weight in weights[used]))
         own = used[terms]
         inner = gram[np.ix_(own, own)]
         system = inner + penalty + 1e-10 * np.eye(len(inner))
-        solved = np.linalg.solve(system, np.column_stack([pull[own], inner]))
+        solved = np.linalg.solve(system, np.column_stack([moment[own], inner]))
         beta = solved[:, 0]
-        return beta, total - beta @ (2 * pull[own] - inner @ beta), 1 + np.trace(solved[:, 1:])
+        return beta, total - beta @ (2 * moment[own] - inner @ beta), 1 + np.trace(solved[:, 1:])
 
     def gcv(weights: np.ndarray) -> float:
         _, residual, freedom = solve(weights, np.ones(size, bool))
@@ -63,7 +63,7 @@ def fit_additive(factors: np.ndarray, response: np.ndarray) -> Additive:
 
 
 def _basis(values: np.ndarray, levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Centred B-splines at the values and the levels. The outer hundredths count as their ends."""
+    """Centred B-splines at the values and levels, clipped to the 1st and 99th percentiles."""
     low, high = np.percentile(values, [1, 99])
     width = (high - low) / _INTERVALS or 1.0
     knots = np.arange(-3.0, _INTERVALS + 4)

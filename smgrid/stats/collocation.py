@@ -1,4 +1,4 @@
-"""Errors with no reference: the three-cornered hat, and triple collocation."""
+"""Estimate random errors without a reference: the three-cornered hat and triple collocation."""
 
 from collections.abc import Callable
 from enum import IntEnum
@@ -14,7 +14,7 @@ from smgrid.cube.blocks import by_pixel
 from smgrid.parallel.mapping import map_kernel, shaped
 from smgrid_kernels.hat import CONSTRAINED, SINGULAR, covariances, hat
 
-FEWEST_TIMES = 30
+_FEWEST_TIMES = 30
 
 
 class Status(IntEnum):
@@ -60,8 +60,18 @@ def three_cornered_hat(products: xr.DataArray, dim: str = "product") -> xr.Datas
     ------
     SmgridError
         If ``products`` lacks ``dim`` or ``time``, or holds fewer than three.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import xarray as xr
+    >>> random = np.random.default_rng(0)
+    >>> errors = random.normal(size=(3, 5000)) * [[0.1], [0.2], [0.3]]
+    >>> products = xr.DataArray(random.normal(size=5000) + errors, dims=("product", "time"))
+    >>> smgrid.three_cornered_hat(products)["error_std"].values.round(1)
+    array([0.1, 0.2, 0.3])
     """
-    return _mapped(_hat_block, products, dim, "relative_uncertainty", [])
+    return _by_place(_hat_block, products, dim, "relative_uncertainty", [])
 
 
 def triple_collocation(products: xr.DataArray, dim: str = "product") -> xr.Dataset:
@@ -88,11 +98,21 @@ def triple_collocation(products: xr.DataArray, dim: str = "product") -> xr.Datas
     ------
     SmgridError
         If ``products`` lacks ``dim`` or ``time``, or holds fewer than three.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import xarray as xr
+    >>> random = np.random.default_rng(0)
+    >>> errors = random.normal(size=(3, 5000)) * [[0.1], [0.2], [0.3]]
+    >>> products = xr.DataArray(random.normal(size=5000) + errors, dims=("product", "time"))
+    >>> smgrid.triple_collocation(products)["error_std"].values.round(1)
+    array([0.1, 0.2, 0.3])
     """
-    return _mapped(_collocation_block, products, dim, "snr", [dim])
+    return _by_place(_collocation_block, products, dim, "snr", [dim])
 
 
-def _mapped(
+def _by_place(
     function: Callable, products: xr.DataArray, dim: str, second: str, status_dims: list[str]
 ) -> xr.Dataset:
     labelled = isinstance(products, xr.DataArray)
@@ -130,7 +150,7 @@ def _moments(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np
     counts, means = np.empty(count, np.int64), np.empty((count, size))
     matrices = np.empty((count, size, size))
     covariances(series, counts, means, matrices)
-    return counts, means, matrices, counts < max(FEWEST_TIMES, size + 1)
+    return counts, means, matrices, counts < max(_FEWEST_TIMES, size + 1)
 
 
 def _hat_block(values: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -13,7 +13,7 @@ _FEWEST_IN_A_WINDOW = 5
 
 class Rescaling(IntEnum):
     RESCALED = 0
-    TIED_PERCENTILES = 1  # rescaled all the same
+    TIED_PERCENTILES = 1  # it is still rescaled
     TOO_FEW_PAIRS = 2
     CONSTANT = 3
 
@@ -41,7 +41,7 @@ def rescale(values: np.ndarray, standard: np.ndarray, kind: str) -> tuple[np.nda
 def _match_percentiles(
     values: np.ndarray, ours: np.ndarray, theirs: np.ndarray
 ) -> tuple[np.ndarray, bool]:
-    """Straight lines between percentiles, and on beyond them. Tied ones map to their mean."""
+    """Interpolate between percentiles, and extrapolate beyond. Tied ones map to their mean."""
     ranks = 100 * (np.arange(ours.size) + 0.5) / ours.size
     knots, levels = (np.interp(PERCENTILES, ranks, np.sort(each)) for each in (ours, theirs))
     knots, which, ties = np.unique(knots, return_inverse=True, return_counts=True)
@@ -52,7 +52,7 @@ def _match_percentiles(
 
 
 def from_moving_mean(values: np.ndarray, step_days: float) -> np.ndarray:
-    """Less the mean of the 35 days around each value."""
+    """Subtract the mean of the 35 days around each value."""
     width = 2 * int(WINDOW_DAYS / 2 / step_days) + 1
     known = np.isfinite(values)
     mean = _smooth(np.where(known, values, 0), known, width, "constant")
@@ -60,7 +60,7 @@ def from_moving_mean(values: np.ndarray, step_days: float) -> np.ndarray:
 
 
 def from_climatology(values: np.ndarray, days_of_year: np.ndarray) -> np.ndarray:
-    """Less the mean, over all years, of the 35 days of the year around each value."""
+    """Subtract the mean, over all years, of the 35 days of the year around each value."""
     days = np.minimum(days_of_year, 365) - 1
     known, calendar = np.isfinite(values), np.eye(365)[days]
     mean = _smooth(np.where(known, values, 0) @ calendar, known @ calendar, WINDOW_DAYS, "wrap")

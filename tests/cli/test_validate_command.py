@@ -53,7 +53,7 @@ def test_the_folder_holds_the_tables_and_the_whole_result(stores, tmp_path):
     assert pd.read_csv(out / "left_out.csv")["station"].tolist() == ["'@far,\r\naway"]
 
     before = files_of(out)
-    with pytest.raises(SmgridError, match="--overwrite"):
+    with pytest.raises(SmgridError, match=r"exists.* Use overwrite=True"):
         run(*stores)
     with pytest.raises(SmgridError, match="too few pairs"):
         run(*stores, "--overwrite", "--option", "min_pairs=9999")

@@ -68,7 +68,7 @@ def test_nothing_hidden_reaches_a_fit(request, kind, pattern, monkeypatch):
         products.append(smgrid.gapfill(*arguments))
         return products[-1]
 
-    monkeypatch.setattr(crossvalidate, "gapfill", watched)
+    monkeypatch.setattr(crossvalidate, "fill", watched)
     spoilt = cube.assign(soil_moisture=cube.soil_moisture.where(~hidden_in(cube, pattern), 0.99))
     honest, wild = (smgrid.crossvalidate(c, METHODS, pattern) for c in (cube, spoilt))
     for first, second in zip(products[:4], products[4:], strict=True):
@@ -132,7 +132,7 @@ def test_any_chunks_and_order_give_the_same_scores(simulated, few, on_grid, side
         (lambda c: {"cube": c.drop_vars("precipitation"), "methods": "pqf"}, "no precipitation"),
         (lambda c: {"cube": smgrid.gapfill(c, "linear")}, "already gap-filled"),
         (lambda c: {"cube": c[["soil_moisture"]].where(~hidden_in(c), 35)}, "holds 35"),
-        (lambda c: {"cube": "cube.zarr"}, "open_cube"),
+        (lambda c: {"cube": "cube.zarr"}, "cube.zarr: no such file"),
     ],
 )
 def test_bad_input(few, change, cause):

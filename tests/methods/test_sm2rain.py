@@ -218,7 +218,8 @@ def test_pooling_takes_the_better_half_of_each_class():
         (lambda c: sm2rain.estimate(c, {"z": -5, "a": 1, "b": 1}), "z must be a number.* not -5"),
         (lambda c: sm2rain.estimate(c, {"z": 5, "a": 1, "b": "2"}), "b must be .* not '2'"),
         (lambda c: sm2rain.estimate(c, {"z": 5, "a": 1, "b": 1, "t_pot": 1}), "lack t_base"),
-        (lambda c: sm2rain.estimate(c, "parameters.zarr"), "not 'parameters.zarr'"),
+        (lambda c: sm2rain.estimate(c, "parameters.zarr"), "parameters.zarr: no such file"),
+        (lambda c: sm2rain.estimate(c, [60, 5, 2]), "not of type list"),
         (lambda c: sm2rain.preset(-600), "annual_rain .* not -600"),
         (lambda c: sm2rain.preset(600, {"z": 5}), "of type dict"),
         (lambda c: sm2rain.score(c, c), "DataArray.* not Dataset"),
@@ -248,7 +249,7 @@ def test_soil_moisture_filled_with_rain_is_refused(simulated):
         for call in (sm2rain.calibrate, sm2rain.proxy):
             with pytest.raises(SmgridError, match="filled by pqf"):
                 call(cube)
-        with pytest.raises(SmgridError, match="allow-circular"):
+        with pytest.raises(SmgridError, match="allow_circular=True"):
             sm2rain.estimate(cube, numbers)
         insisted = sm2rain.estimate(cube, numbers, allow_circular=True)
         assert json.loads(insisted.smgrid_sm2rain)["circular"]

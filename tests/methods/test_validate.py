@@ -1,7 +1,6 @@
 import dask.array
 import numpy as np
 import pandas as pd
-import pyproj
 import pytest
 import xarray as xr
 from hypothesis import given
@@ -10,7 +9,6 @@ from scipy.signal import find_peaks
 
 import smgrid
 from smgrid import SmgridError
-from smgrid.methods.validation.pixels import match
 from smgrid.methods.validation.sampling import totals_at, values_at
 
 
@@ -147,7 +145,8 @@ def test_each_sensor_left_out_has_its_reason(pqf):
         (lambda s: s.isel(time=[0, 1, 1]), "a time twice"),
         (lambda s: s.isel(location=[]), "is empty"),
         (lambda s: s.expand_dims(depth=2), "Select one of any other"),
-        (lambda s: "stations.zip", "must be an xarray.Dataset"),
+        (lambda s: "stations.zip", "stations.zip: no such file"),
+        (lambda s: 3, "Expected an xarray.Dataset, a path or a pandas.DataFrame, not int"),
     ],
 )
 def test_stations_that_cannot_be_scored_give_an_error(pqf, spoil, message):
@@ -254,34 +253,6 @@ def test_only_chunks_with_a_station_are_read(pqf):
     result = smgrid.validate(lazy.transpose("time", "x", "y"), stations.chunk(location=1))
     assert sorted(read) == [(0, 0), (2, 4)]
     xr.testing.assert_identical(result, smgrid.validate(pqf, stations))
-
-
-def test_grid_cells_are_those_of_the_projection(cube):
-    random = np.random.default_rng(4)
-    lat, lon = (random.uniform(a.min() - 0.1, a.max() + 0.1, 2000) for a in (cube.lat, cube.lon))
-    x, y = pyproj.Transformer.from_crs(4326, 6933, always_xy=True).transform(lon, lat)
-    rows = np.floor((7314540.8306386 - y) / 9008.055210146) - 270
-    cols = np.floor((x + 17367530.4451615) / 9008.055210146) - 900
-    inside = (rows >= 0) & (rows < 6) & (cols >= 0) & (cols < 10)
-    found = match(cube, lat, lon, 25)
-    assert (found.found != inside).sum() <= 2  # the outer edge has a margin of metres
-    np.testing.assert_array_equal(
-        [found.index[d][inside] for d in "yx"], [rows[inside], cols[inside]]
-    )
-    one = match(cube.isel(y=[2], x=[3]), lat, lon, 25)
-    assert (one.found != ((rows == 2) & (cols == 3))).sum() <= 2
-
-
-def test_degree_grids_and_points_across_the_date_line():
-    grid = xr.Dataset(coords={"lat": [1.0, 0.0], "lon": [179.0, 180.0, 181.0]})
-    found = match(grid, np.array([0.4, 1.6]), np.array([-179.2, 180.0]), 25)
-    assert (found.index["lat"][0], found.index["lon"][0], *found.found) == (1, 2, True, False)
-    assert found.distance[1] == pytest.approx(66.72, abs=0.01)  # 0.6° of a meridian
-    points = xr.Dataset(coords={"lat": ("p", [0.0, np.nan, 0.0]), "lon": ("p", [179.0, 0, -179.9])})
-    for limit, expected in ((25, True), (20, False)):
-        found = match(points, np.array([0.0]), np.array([179.9]), limit)
-        assert (found.index["p"][0], found.found[0]) == (2, expected)
-    assert found.distance[0] == pytest.approx(22.24, abs=0.01)  # 0.2° of the equator
 
 
 def test_the_value_at_the_slot_is_not_borrowed_from_the_next_hour():

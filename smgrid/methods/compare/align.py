@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from smgrid.core.errors import SmgridError
-from smgrid.core.options import shown
+from smgrid.core.errors import SmgridError, option
 from smgrid.cube.blocks import by_pixel
 from smgrid.cube.schema import check_range, recorded
+from smgrid.grids.geometry import Geometry
 from smgrid.grids.slots import Slots
-from smgrid.methods.compare.places import Target, cell_size, is_grid, is_projected, window_of
+from smgrid.methods.compare.places import Target, window_of
 from smgrid.methods.validation.pixels import with_places
 from smgrid.methods.validation.sampling import in_time_order
 from smgrid.parallel.mapping import map_kernel
@@ -22,17 +22,12 @@ _DEEPEST_SENSOR = 0.1 + 1e-6  # m
 
 
 def moisture_of(name: str, dataset: xr.Dataset) -> xr.DataArray:
-    """The dataset's soil moisture in either form, with its units checked and its errors named."""
-    if not isinstance(dataset, xr.Dataset):
-        raise SmgridError(
-            f"{name} must be an xarray.Dataset, not {shown(dataset)}; read(path) or open_cube "
-            "gives one."
-        )
+    """The soil moisture or the degree of saturation, checked. Messages call it ``name``."""
     variable = SATURATION if "soil_moisture" not in dataset and SATURATION in dataset else None
     named = dataset.copy()
     named.encoding = {"source": name}
     named = with_places(named, variable or "soil_moisture", "product")
-    series = in_time_order(named, ["soil_moisture", SATURATION]).set_coords(["lat", "lon"])
+    series = in_time_order(named, ["soil_moisture", SATURATION])
     if "depth_to" in series.coords and series["depth_to"].ndim == 1:
         deep = (series["depth_to"] > _DEEPEST_SENSOR).values
         if deep.all():
@@ -46,27 +41,23 @@ def moisture_of(name: str, dataset: xr.Dataset) -> xr.DataArray:
 
 
 def target_of(series: Mapping[str, xr.DataArray], onto: str | None, max_km: float) -> Target:
-    """``onto``'s places; else the reference's points, or the first's; else the coarsest grid."""
+    """The places of ``onto``. By default they are any points, or else the coarsest grid."""
     if onto is not None and onto not in series:
-        raise SmgridError(f"--onto names {onto!r}, which is none of {', '.join(series)}.")
-    points = [name for name, each in series.items() if _is_points(each)]
-    if onto is None and points:
+        raise SmgridError(f"{option('onto')} names {onto!r}, which is none of {', '.join(series)}.")
+    cells = {name: Geometry.of(each) for name, each in series.items()}
+    if onto is None and (points := [name for name in series if not cells[name].is_grid]):
         onto = REFERENCE if REFERENCE in points else points[0]
-    onto = onto or max(series, key=lambda name: cell_size(series[name]))
-    leading = _within_the_others(onto, series) if is_grid(series[onto]) else series[onto]
+    onto = onto or max(series, key=lambda name: cells[name].cell_size)
+    leading = _within_the_others(onto, series) if cells[onto].is_rectilinear else series[onto]
     return Target.of(leading, max_km, onto)
 
 
-def _is_points(series: xr.DataArray) -> bool:
-    return not (is_grid(series) or is_projected(series))
-
-
 def _within_the_others(owner: str, series: Mapping[str, xr.DataArray]) -> xr.DataArray:
-    """The rows and columns that the reference reaches; without one, those that all reach."""
+    """The part of the grid that the reference covers, or else that all the products cover."""
     whole = Target.of(grid := series[owner], 0, owner)
     rows, columns = (np.ones(grid[axis].size, bool) for axis in ("lat", "lon"))
     for name in [REFERENCE] if REFERENCE in series else series:
-        if not _is_points(series[name]):
+        if Geometry.of(series[name]).is_grid:
             across, along = whole.reach(series[name], name)
             rows, columns = rows & across, columns & along
     return window_of(grid, rows, columns)
@@ -74,14 +65,14 @@ def _within_the_others(owner: str, series: Mapping[str, xr.DataArray]) -> xr.Dat
 
 @dataclass(frozen=True)
 class Steps:
-    """A step runs from its stamp to the next."""
+    """The time steps of a comparison. A step runs from its time stamp to the next one."""
 
     slots: Slots
     numbers: range
 
     @classmethod
     def of(cls, series: Mapping[str, xr.DataArray], slots: Slots, period: range) -> "Steps":
-        """Within ``period``, those that the reference spans; without one, those that all span."""
+        """The steps in ``period`` that the reference spans, or else that all products span."""
         spans = {name: _numbers(each, slots)[[0, -1]] for name, each in series.items()}
         first, last = period.start, period.stop - 1
         for name in [REFERENCE] if REFERENCE in series else series:

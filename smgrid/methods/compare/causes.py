@@ -1,25 +1,23 @@
-"""What lies behind the scores: variation within cells, the land's factors, and other indicators."""
+"""Explain the scores by the variation within cells, the land's factors, and other indicators."""
 
 import numpy as np
 import xarray as xr
 
 from smgrid.core.errors import SmgridError
-from smgrid.core.options import shown
-from smgrid.methods.compare.places import Target, is_grid, is_projected
+from smgrid.grids.geometry import Geometry
+from smgrid.methods.compare.places import Target
 from smgrid.stats.additive import CURVE_POINTS, fit_additive
 
-SAMPLE_SIZE = "sample size"
-MOST_FACTORS = 11
+_SAMPLE_SIZE = "sample size"
+_MOST_FACTORS = 11
 _MOST_ROWS, _FEWEST_CELLS = 50_000, 5
 _CURVED = ("pearson", "spearman", "ksi", "cpi")
 
 
 def factor_maps(factors: xr.Dataset, target: Target) -> xr.DataArray:
     """The static maps, on (factor, row, column)."""
-    if not isinstance(factors, xr.Dataset):
-        raise SmgridError(f"factors must be an xarray.Dataset of maps, not {shown(factors)}.")
-    placed = {"lat", "lon"} <= set(factors.variables)
-    if not placed or not (is_grid(factors) or is_projected(factors)):
+    cells = Geometry.of(factors)
+    if not (cells.located and cells.is_grid):
         raise SmgridError(
             f"factors must be maps on a grid with lat and lon, not on {dict(factors.sizes)} with "
             f"{list(factors.coords)}."
@@ -28,9 +26,9 @@ def factor_maps(factors: xr.Dataset, target: Target) -> xr.DataArray:
         raise SmgridError(f"Factors need a comparison on a grid, but {target.owner} is points.")
     dims = tuple(dict.fromkeys((*factors["lat"].dims, *factors["lon"].dims)))
     names = [name for name, array in factors.items() if set(array.dims) - {"time"} == set(dims)]
-    if not 0 < len(names) <= MOST_FACTORS:
-        raise SmgridError(f"Give 1 to {MOST_FACTORS} maps as factors, not {len(names)}.")
-    maps = factors.set_coords(["lat", "lon"])[names]
+    if not 0 < len(names) <= _MOST_FACTORS:
+        raise SmgridError(f"Give 1 to {_MOST_FACTORS} maps as factors, not {len(names)}.")
+    maps = factors[names]
     maps = maps.mean("time") if "time" in maps.dims else maps
     return maps.to_dataarray("factor").transpose("factor", *dims).astype(float).compute()
 
@@ -66,7 +64,7 @@ def attribution(
             levels[i], effects[i] = model.levels, model.effects
     dims = ("product", "term", "level")
     return {
-        "term": ("term", [*map(str, maps["factor"].values), SAMPLE_SIZE]),
+        "term": ("term", [*map(str, maps["factor"].values), _SAMPLE_SIZE]),
         "contribution": (dims[:2], shares, {"long_name": "deviance explained", "units": "%"}),
         "additive_r2": (dims[0], fits, {"long_name": "adjusted R² of the additive model"}),
         "term_level": (dims, levels, {"long_name": "the factor's value"}),

@@ -5,107 +5,74 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
-from smgrid.core.errors import SmgridError
-from smgrid.core.options import check_choice, check_number, shown
+from smgrid.core.errors import SmgridError, option
+from smgrid.core.options import check_choice, check_number
 from smgrid.core.units import DAY
 from smgrid.core.variables import coded
 from smgrid.cube.blocks import by_pixel
 from smgrid.cube.schema import provenance, source_of
 from smgrid.grids.slots import Duration, Moment, Slots
+from smgrid.ingestion.inputs import CubeLike
 from smgrid.methods.compare.align import REFERENCE, SATURATION, Steps, moisture_of, target_of
 from smgrid.methods.compare.causes import attribution, factor_maps, links, variation
+from smgrid.methods.compare.inputs import (
+    Products,
+    open_flux,
+    open_maps,
+    open_porosity,
+    open_product,
+    product_names,
+)
 from smgrid.methods.compare.places import Target
 from smgrid.parallel.mapping import columns, map_kernel
 from smgrid.stats import transforms
 from smgrid.stats.collocation import three_cornered_hat, triple_collocation
 from smgrid.stats.metrics import BOUNDS, intervals, metrics
 
-SEASONS = {
+_SEASONS = {
     "all": range(1, 13),
     "DJF": (12, 1, 2),
     "MAM": (3, 4, 5),
     "JJA": (6, 7, 8),
     "SON": (9, 10, 11),
 }
-# Lu's fourteen, and the value that is best; relative uncertainty is the fifteenth.
+# The best value of each of Lu's indicators. Their fifteenth is the relative uncertainty.
 IDEALS = {
     **dict.fromkeys(("mad", "mbd", "rmse", "ubrmse", "u95", "ts"), 0),
     **dict.fromkeys(("pearson", "spearman", "sbf", "nse", "lce", "wia"), 1),
     **dict.fromkeys(("ksi", "cpi"), 0),
 }
-FEWEST_PAIRS = 10
-
-
-def against(products: xr.DataArray, reference: xr.DataArray) -> xr.Dataset:
-    """By season, with the intervals of the whole period. Too few pairs give NaN beside their n."""
-    months, parts = products["time"].dt.month.values, []
-    for own in SEASONS.values():
-        inside = np.isin(months, own)
-        steps = np.flatnonzero(inside) if inside.any() else [0]
-        theirs = reference.isel(time=steps) if inside.any() else reference.isel(time=steps) * np.nan
-        parts.append(metrics(products.isel(time=steps), theirs, indicators=["n", *IDEALS]))
-    seasons = xr.DataArray(list(SEASONS), dims="season", name="season")
-    scores = xr.concat(parts, seasons, coords="minimal", compat="override", join="exact")
-    enough = scores["n"] >= FEWEST_PAIRS
-    bounds = map_kernel(
-        intervals, [products, reference], {"table": (float, "bound")}, sizes={"bound": len(BOUNDS)}
-    )["table"].where(enough.isel(season=0, drop=True))
-    scores = scores.assign({name: scores[name].where(enough) for name in IDEALS})
-    return scores.assign(columns(bounds, BOUNDS))
-
-
-def among(products: xr.DataArray, levels: xr.DataArray) -> xr.Dataset:
-    """The hat and collocation. ``levels`` are the series before any anomaly was taken."""
-    hat, triple = three_cornered_hat(products), triple_collocation(products)
-    mean = levels.where(products.notnull().all("product")).astype(float).mean("time")
-    relative = 100 * hat["error_std"] / mean.where(mean > 0)
-    hat["relative_uncertainty"] = relative.assign_attrs(hat["relative_uncertainty"].attrs)
-    triple = triple.drop_vars("n").rename({name: f"tc_{name}" for name in triple if name != "n"})
-    return hat.rename(n="common_n", status="hat_status").assign(triple)
-
-
-def area_mean(series: xr.DataArray, where: xr.DataArray, areas: xr.DataArray) -> xr.DataArray:
-    """At each time, over the places in ``where``, so that two such means cover the same ground."""
-    weights = areas.where(where, 0)
-    total = weights.sum(areas.dims)
-    return ((series.fillna(0) * weights).sum(areas.dims) / total.where(total > 0)).drop_attrs()
-
-
-def best_of(error: xr.DataArray) -> xr.DataArray:
-    """The position of the product with the least error; -1 unless two or more have one."""
-    best = error.fillna(np.inf).argmin("product")
-    assert isinstance(best, xr.DataArray)
-    return best.where(error.count("product") >= 2, -1).astype(np.int16).drop_attrs()
-
-
+_FEWEST_PAIRS = 10
 _RESCALING = coded(transforms.Rescaling, "whether the product was rescaled, or why not")
 _SERIES = {"series": (np.float32, "time")}
 
 
 def compare(
-    products: Mapping[str, xr.Dataset],
-    reference: xr.Dataset | None = None,
+    products: Products,
+    reference: CubeLike | None = None,
     *,
     onto: str | None = None,
     step: Duration = "24h",
     start: Moment | None = None,
     end: Moment | None = None,
-    porosity: float | xr.DataArray | None = None,
+    porosity: float | CubeLike | None = None,
     rescale: str | None = None,
     anomaly: str | None = None,
-    factors: xr.Dataset | None = None,
-    flux: xr.DataArray | None = None,
+    factors: CubeLike | None = None,
+    flux: CubeLike | None = None,
     max_distance: float = 25.0,
 ) -> xr.Dataset:
     """Score products against a reference and against each other, after Lu et al. (2023).
 
-    Lazy inputs are read in blocks. See docs/compare.md.
+    Each input may be a Dataset, a path or a table. Lazy inputs are read in blocks. See
+    docs/compare.md.
 
     Parameters
     ----------
     products
-        By name: grids or points on any times, as ``read`` or ``open_cube`` gives them, with
-        ``lat``, ``lon``, and ``soil_moisture`` (m3 m-3) or ``degree_of_saturation`` (%).
+        A dict by name; or a list of paths, which are named after their files, and of
+        ``(name, product)`` pairs. Each is a grid or points on any times, with positions, and with
+        ``soil_moisture`` (m3 m-3) or ``degree_of_saturation`` (%).
     reference
         A model run, a product or stations. Without one, three or more products are needed.
     onto
@@ -116,15 +83,17 @@ def compare(
     start, end
         The period, as ISO dates. By default the reference's, or else what all products span.
     porosity
-        In m3 m-3: a number, or a map with ``lat`` and ``lon``, to convert percent of saturation.
+        In m3 m-3, to convert percent of saturation: a number, a map with positions, or a cube
+        with the variable ``porosity``.
     rescale
-        ``mean-variance`` or ``cdf``: to the reference, or else to the first product in m3 m-3.
+        ``mean-variance`` or ``cdf``. Each product is rescaled to the reference, or else to the
+        first product in m3 m-3.
     anomaly
-        ``moving`` or ``climatology``: score departures from that mean of 35 days.
+        ``moving`` or ``climatology``: score the departures from a 35-day mean of that kind.
     factors
         Up to 11 fine maps of soil, terrain and vegetation, to explain the uncertainty by.
     flux
-        Infiltration minus evapotranspiration in any units, with ``lat``, ``lon`` and ``time``.
+        Infiltration minus evapotranspiration in any units: one variable with positions and times.
     max_distance
         How far, in km, the nearest of a product's points may be.
 
@@ -141,15 +110,26 @@ def compare(
     ------
     SmgridError
         For an unsuitable input or option, or a product with no value at these places and times.
+
+    Examples
+    --------
+    >>> cube = smgrid.sample()
+    >>> truth = cube["truth"].rename("soil_moisture")
+    >>> result = smgrid.compare({"retrieved": cube, "wetter": truth + 0.05}, truth)
+    >>> result["rank"].values
+    array([2., 1.])
     """
-    _check(products, reference, rescale, anomaly)
+    named = product_names(products)
+    _check(named, reference, rescale, anomaly)
     check_number("max_distance", max_distance, least=0)
-    given = dict(products) | ({} if reference is None else {REFERENCE: reference})
+    inputs = named | ({} if reference is None else {REFERENCE: reference})
+    given = {name: open_product(name, each) for name, each in inputs.items()}
+    porosity = open_porosity(porosity)
     series = {name: moisture_of(name, dataset) for name, dataset in given.items()}
     slots, target = Slots.parse(step, 0), target_of(series, onto, max_distance)
     steps = Steps.of(series, slots, slots.between(start, end))
-    maps = None if factors is None else factor_maps(factors, target)
-    aligned = {name: _on(target, steps, each, name) for name, each in series.items()}
+    maps = None if factors is None else factor_maps(open_maps(factors), target)
+    aligned = {name: _aligned(target, steps, each, name) for name, each in series.items()}
     volumetric = _in_one_unit(aligned, series, porosity, target, rescale)
 
     time = {"time": slots.times(steps.numbers)}
@@ -164,31 +144,31 @@ def compare(
         outputs = _SERIES | {"status": (np.uint8,)}
         scaled = map_kernel(transforms.rescale, [stacked, standard], outputs, kind=rescale)
         stacked = scaled["series"]
-        result["rescale_status"] = scaled["status"][: len(products)].assign_attrs(_RESCALING)
+        result["rescale_status"] = scaled["status"][: len(named)].assign_attrs(_RESCALING)
     levels = stacked
     stacked = _anomalies(stacked, anomaly, slots.step / DAY).assign_attrs(units="m3 m-3")
 
-    water = None if flux is None else _flux_on(target, steps, flux).assign_coords(time)
+    water = None if flux is None else _flux_on(target, steps, open_flux(flux)).assign_coords(time)
     truth = None if reference is None else stacked.isel(product=-1)
-    own = slice(len(products))
+    own = slice(len(named))
     result = result.assign(_scores(stacked[own], levels[own], truth, water, target))
     fine = series.get(REFERENCE)
     if fine is not None and target.is_coarser_than(fine):
         mean = steps.means(target.around(fine, REFERENCE), REFERENCE).mean("time")
         result["reference_variation"] = variation(mean, target, REFERENCE)
     result = result.compute()
-    for name, count in zip(products, result["count"].sum(target.dims).values, strict=True):
+    for name, count in zip(named, result["count"].sum(target.dims).values, strict=True):
         if not count:
             lack = "too few pairs to be rescaled" if rescale else "no value"
             raise SmgridError(
                 f"{name} has {lack} at the places of {target.owner} in this period. Leave it out, "
-                "or try --onto or a larger --max-distance."
+                f"or try {option('onto')} or a larger {option('max_distance')}."
             )
-    result = _conclusions(result, maps, target)
+    result = _with_ranks(result, maps, target)
 
     record = {
-        "products": {name: source_of(dataset) for name, dataset in products.items()},
-        "reference": None if reference is None else source_of(reference),
+        "products": {name: source_of(given[name]) for name in named},
+        "reference": None if reference is None else source_of(given[REFERENCE]),
         "step_days": slots.step / DAY,
         "rescale": rescale,
         "anomaly": anomaly,
@@ -198,15 +178,10 @@ def compare(
     result.attrs = provenance(compare=record)
     if simulated := [text for text in comments if text.lower().startswith("simulated")]:
         result.attrs["comment"] = simulated[0]
-    return result.assign_coords(target.coords | {"product": list(products)})
+    return result.assign_coords(target.coords | {"product": list(named)})
 
 
-def _check(
-    products: Mapping, reference: xr.Dataset | None, rescale: str | None, anomaly: str | None
-) -> None:
-    if not isinstance(products, Mapping) or isinstance(products, xr.Dataset) or not products:
-        found = "empty" if isinstance(products, dict) else shown(products)
-        raise SmgridError(f"products must be a dict by name, as {{'SMAP': smap}}, not {found}.")
+def _check(products: Mapping, reference: object, rescale: str | None, anomaly: str | None) -> None:
     for name in products:
         if name == REFERENCE or not isinstance(name, str):
             raise SmgridError(f"A product's name is any text but {REFERENCE!r}, so not {name!r}.")
@@ -221,15 +196,14 @@ def _check(
         check_choice("anomaly", anomaly, ("moving", "climatology"))
 
 
-def _on(target: Target, steps: Steps, series: xr.DataArray, name: str) -> xr.DataArray:
+def _aligned(target: Target, steps: Steps, series: xr.DataArray, name: str) -> xr.DataArray:
     return target.take(steps.means(target.around(series, name), name), name)
 
 
 def _flux_on(target: Target, steps: Steps, flux: xr.DataArray) -> xr.DataArray:
-    if not isinstance(flux, xr.DataArray) or {"lat", "lon", "time"} - set(flux.coords):
-        found = f"with {list(flux.coords)}" if isinstance(flux, xr.DataArray) else shown(flux)
-        raise SmgridError(f"flux must be an xarray.DataArray with lat, lon and time, not {found}.")
-    return _on(target, steps, flux.sortby("time").drop_attrs(deep=False), "The flux")
+    if {"lat", "lon", "time"} - set(flux.coords):
+        raise SmgridError(f"The flux needs lat, lon and time, but has {list(flux.coords)}.")
+    return _aligned(target, steps, flux.sortby("time").drop_attrs(deep=False), "The flux")
 
 
 def _porosity_on(target: Target, porosity: float | xr.DataArray) -> float | xr.DataArray:
@@ -262,9 +236,9 @@ def _in_one_unit(
     volumetric = [name for name in series if name not in relative]
     if relative and not (rescale and volumetric and REFERENCE not in relative):
         name = REFERENCE if REFERENCE in relative else relative[0]
-        remedy = "" if rescale else ", or --rescale cdf or mean-variance"
+        remedy = "" if rescale else f", or {option('rescale', 'cdf')} or mean-variance"
         raise SmgridError(
-            f"{name} is in percent of saturation, not m3 m-3. Give --porosity{remedy}."
+            f"{name} is in percent of saturation, not m3 m-3. Give {option('porosity')}{remedy}."
         )
     return volumetric
 
@@ -287,36 +261,76 @@ def _scores(
     flux: xr.DataArray | None,
     target: Target,
 ) -> dict:
-    """By pixel; and the same for the area means, whose names begin with ``area_``."""
+    """The scores of each place, and those of the area means with ``area_`` before their names."""
     areas, known = target.areas(), products.notnull()
     pixels, area = xr.Dataset({"count": known.sum("time").drop_attrs()}), xr.Dataset()
-    series = area_mean(products, known, areas)
+    series = _area_mean(products, known, areas)
     if reference is not None:
         paired = known & reference.notnull()
-        series, truth = (area_mean(each, paired, areas) for each in (products, reference))
-        pixels, area = pixels.assign(against(products, reference)), against(series, truth)
-        area["reference"] = area_mean(reference, reference.notnull(), areas)
+        series, truth = (_area_mean(each, paired, areas) for each in (products, reference))
+        pixels, area = (
+            pixels.assign(_against_reference(products, reference)),
+            _against_reference(series, truth),
+        )
+        area["reference"] = _area_mean(reference, reference.notnull(), areas)
     if products.sizes["product"] >= 3:
         common = known.all("product")
-        pixels = pixels.assign(among(products, levels))
-        area = area.assign(among(*(area_mean(each, common, areas) for each in (products, levels))))
+        pixels = pixels.assign(_against_each_other(products, levels))
+        area = area.assign(
+            _against_each_other(*(_area_mean(each, common, areas) for each in (products, levels)))
+        )
     if flux is not None:
         paired = known & flux.notnull()
-        ours, water = (area_mean(each, paired, areas) for each in (products, flux))
+        ours, water = (_area_mean(each, paired, areas) for each in (products, flux))
         found = metrics(ours, water, indicators=["n", "pearson", "spearman"])
         area = area.assign({f"flux_{name}": values for name, values in found.items()})
     area["series"] = series
     return dict(pixels) | {f"area_{name}": values for name, values in area.items()}
 
 
-def _conclusions(result: xr.Dataset, maps: xr.DataArray | None, target: Target) -> xr.Dataset:
-    """What follows from the scores: the best, the ranks, and what explains the uncertainty."""
+def _against_reference(products: xr.DataArray, reference: xr.DataArray) -> xr.Dataset:
+    """Scores by season, and intervals for the whole period. Too few pairs give NaN."""
+    months, parts = products["time"].dt.month.values, []
+    for own in _SEASONS.values():
+        inside = np.isin(months, own)
+        steps = np.flatnonzero(inside) if inside.any() else [0]
+        theirs = reference.isel(time=steps) if inside.any() else reference.isel(time=steps) * np.nan
+        parts.append(metrics(products.isel(time=steps), theirs, indicators=["n", *IDEALS]))
+    seasons = xr.DataArray(list(_SEASONS), dims="season", name="season")
+    scores = xr.concat(parts, seasons, coords="minimal", compat="override", join="exact")
+    enough = scores["n"] >= _FEWEST_PAIRS
+    bounds = map_kernel(
+        intervals, [products, reference], {"table": (float, "bound")}, sizes={"bound": len(BOUNDS)}
+    )["table"].where(enough.isel(season=0, drop=True))
+    scores = scores.assign({name: scores[name].where(enough) for name in IDEALS})
+    return scores.assign(columns(bounds, BOUNDS))
+
+
+def _against_each_other(products: xr.DataArray, levels: xr.DataArray) -> xr.Dataset:
+    """The hat and collocation. ``levels`` are the series before any anomaly was taken."""
+    hat, triple = three_cornered_hat(products), triple_collocation(products)
+    mean = levels.where(products.notnull().all("product")).astype(float).mean("time")
+    relative = 100 * hat["error_std"] / mean.where(mean > 0)
+    hat["relative_uncertainty"] = relative.assign_attrs(hat["relative_uncertainty"].attrs)
+    triple = triple.drop_vars("n").rename({name: f"tc_{name}" for name in triple if name != "n"})
+    return hat.rename(n="common_n", status="hat_status").assign(triple)
+
+
+def _area_mean(series: xr.DataArray, where: xr.DataArray, areas: xr.DataArray) -> xr.DataArray:
+    """The mean at each time over the places in ``where``, weighted by area."""
+    weights = areas.where(where, 0)
+    total = weights.sum(areas.dims)
+    return ((series.fillna(0) * weights).sum(areas.dims) / total.where(total > 0)).drop_attrs()
+
+
+def _with_ranks(result: xr.Dataset, maps: xr.DataArray | None, target: Target) -> xr.Dataset:
+    """Add the best product at each place, the ranks, and what explains the uncertainty."""
     error = result["ubrmse"].isel(season=0, drop=True) if "n" in result else result["error_std"]
     scored = error.notnull().any(target.dims)
     # Each median is over the same places, or a product would gain by missing the hard ones.
     shared = error.isel(product=scored).notnull().all("product")
     typical = error.where(shared if shared.any() else True).to_series().groupby("product").median()
-    result["best"] = best_of(error).assign_attrs(long_name=f"product with the least {error.name}")
+    result["best"] = _best_of(error).assign_attrs(long_name=f"product with the least {error.name}")
     result["median_error"] = ("product", typical.to_numpy(), {"long_name": f"median {error.name}"})
     result["rank"] = ("product", typical.rank(method="min").to_numpy())
     if maps is not None:
@@ -330,3 +344,10 @@ def _conclusions(result: xr.Dataset, maps: xr.DataArray | None, target: Target) 
         indicators = {name: result[f"area_{name}"].isel(season=0).values for name in IDEALS}
         result = result.assign(links(result["area_relative_uncertainty"].values, indicators))
     return result
+
+
+def _best_of(error: xr.DataArray) -> xr.DataArray:
+    """The position of the product with the least error; -1 unless two or more have one."""
+    best = error.fillna(np.inf).argmin("product")
+    assert isinstance(best, xr.DataArray)
+    return best.where(error.count("product") >= 2, -1).astype(np.int16).drop_attrs()

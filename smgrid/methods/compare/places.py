@@ -15,18 +15,6 @@ from smgrid.parallel.mapping import map_kernel
 _LEAST_AREA = 0.5  # of a cell, as in ingest
 
 
-def is_grid(field: xr.DataArray | xr.Dataset) -> bool:
-    return Geometry.of(field).is_rectilinear
-
-
-def is_projected(field: xr.DataArray | xr.Dataset) -> bool:
-    return Geometry.of(field).is_grid and not is_grid(field)
-
-
-def cell_size(field: xr.DataArray | xr.Dataset) -> float:
-    return Geometry.of(field).cell_size
-
-
 def window_of(grid: xr.DataArray, rows: np.ndarray, columns: np.ndarray) -> xr.DataArray:
     """The block that holds these rows and columns, but at least two of each, to tell their size."""
     where = {}

@@ -1,26 +1,39 @@
 """``estimate``: rain from soil moisture. ``score``: that rain against measured rain."""
 
 import math
-import warnings
-from collections.abc import Mapping
+import os
 
 import numpy as np
 import xarray as xr
 
-from smgrid.core.errors import SmgridError
-from smgrid.core.options import check_choice, check_number, shown
+from smgrid.core.errors import SmgridError, option, warn
+from smgrid.core.options import check_number
 from smgrid.cube.blocks import by_pixel
-from smgrid.cube.schema import recorded, source_of
+from smgrid.cube.normalise import as_given
+from smgrid.cube.schema import PERIODS, recorded, source_of
+from smgrid.ingestion.inputs import CubeLike
 from smgrid.methods.gapfill.inputs import check_earlier
 from smgrid.methods.sm2rain.inputs import (
     Block,
     Setting,
     forcing_of,
     moisture_of,
+    open_input,
     products_of,
     rain_in_fill,
+    series_of,
 )
-from smgrid.methods.sm2rain.parameters import PARAMETERS, RANGE, SCORES, Status, labelled
+from smgrid.methods.sm2rain.parameters import (
+    PARAMETERS,
+    RANGE,
+    SCORES,
+    Parameters,
+    Status,
+    is_by_rain,
+    labelled,
+    open_parameters,
+    preset,
+)
 from smgrid.parallel.mapping import map_kernel, shaped
 from smgrid.stats.metrics import check_pair, metrics
 from smgrid_kernels.sm2rain import invert
@@ -29,11 +42,13 @@ _COLUMNS = (*PARAMETERS, *RANGE, "status")
 
 
 def estimate(
-    cube: xr.Dataset,
-    parameters: xr.Dataset | Mapping[str, float],
+    cube: CubeLike,
+    parameters: Parameters | None = None,
     *,
     own_range: bool | None = None,
     allow_circular: bool = False,
+    annual_rain: float | None = None,
+    daily: str | None = None,
 ) -> xr.Dataset:
     """Estimate the rain of each step from the rise in soil moisture.
 
@@ -42,16 +57,23 @@ def estimate(
     Parameters
     ----------
     cube
-        ``soil_moisture`` (m3 m-3) or ``degree_of_saturation`` (%) on an even ``time``. Steps with
-        an ``air_temperature`` (K) below freezing are NaN, unless the calibration kept them.
+        A Dataset, a path or a table, with ``soil_moisture`` (m3 m-3) or ``degree_of_saturation``
+        (%) on even time steps. Steps with an ``air_temperature`` (K) below freezing are NaN,
+        unless the calibration kept them. The path of a product brings its cube's weather too.
     parameters
-        From ``calibrate``, for the same places; or from ``preset``; or numbers with the names and
-        units that those give, such as ``{"z": 60, "a": 5, "b": 2}``.
+        The result of ``calibrate`` for the same places or of ``preset``, its path, or its table.
+        Or numbers with the same names and units, such as ``{"z": 60, "a": 5, "b": 2}``. The
+        default is the published set for each place's class of annual rain. The path of a
+        calibration by class of rain is applied in the same way, if the cube has rain.
     own_range
-        Scale soil moisture by this cube's range, and not by the range stored with the
-        parameters. By default, if there is none or the cube is known to be of another product.
+        Scale soil moisture by this cube's range, and not by the range stored with the parameters.
+        That is the default if none is stored, or if the cube is known to be of another product.
     allow_circular
         Accept soil moisture that was filled using rain, though the result is then no evidence.
+    annual_rain
+        In mm. It chooses one class of rain for all places, in place of the cube's own rain.
+    daily
+        ``dct`` or ``linear``: first fill a satellite's passes to daily steps, as ``daily`` does.
 
     Returns
     -------
@@ -63,8 +85,17 @@ def estimate(
     SmgridError
         For parameters that are incomplete, negative or for other places; or soil moisture that
         was filled using rain.
+
+    Examples
+    --------
+    >>> rain = smgrid.sm2rain.estimate(smgrid.sample(), annual_rain=800, daily="linear")
+    >>> rain["precipitation"].sizes["time"], rain["precipitation"].attrs["units"]
+    (200, 'mm')
     """
-    moisture, parameters = moisture_of(cube, allow_circular), _checked(parameters)
+    given = open_input(cube)
+    cube = series_of(given, daily)
+    moisture = moisture_of(cube, allow_circular)
+    parameters = _parameters_for(cube, parameters, annual_rain)
     record = recorded(parameters, "sm2rain") or {}
     if parameters["z"].ndim:
         status = parameters.get("status", xr.zeros_like(parameters["z"], np.uint8))
@@ -78,10 +109,9 @@ def estimate(
         raise SmgridError(f"{source_of(parameters)} stores no range, so the cube's own is needed.")
     setting = Setting.of(cube, "c" in parameters, record.get("keep_frozen", False))
     if not math.isclose(fitted := record.get("step_days", setting.step_days), setting.step_days):
-        warnings.warn(
+        warn(
             f"The parameters are for steps of {24 * fitted:g} h, and {source_of(cube)} has "
-            f"{24 * setting.step_days:g} h, so the rain will be biased.",
-            stacklevel=2,
+            f"{24 * setting.step_days:g} h, so the rain will be biased."
         )
 
     used = [name for name in _COLUMNS if name in parameters and not (own_range and name in RANGE)]
@@ -100,32 +130,26 @@ def estimate(
         "circular": bool(rain_in_fill(cube)) or record.get("circular", False),
     }
     results["precipitation"] = results["precipitation"].transpose(*moisture.dims)
-    return labelled(results, moisture, cube.attrs, record)
+    rain = labelled(results, moisture, cube.attrs, record)
+    if PERIODS in cube.encoding and not daily:  # a table of the result keeps each site's period
+        rain.encoding[PERIODS] = cube.encoding[PERIODS]
+    return as_given(rain, given)
 
 
-def _checked(parameters: xr.Dataset | Mapping[str, float]) -> xr.Dataset:
-    if not isinstance(parameters, Mapping):
-        raise SmgridError(
-            "parameters must be what calibrate or preset gave, or a dict of numbers, not "
-            f"{shown(parameters)}."
-        )
-    if not isinstance(parameters, xr.Dataset):
-        for name, value in parameters.items():
-            check_choice("parameter", name, (*PARAMETERS, *RANGE))
-            if not isinstance(value, xr.DataArray):
-                check_number(name, value, least=0)
-        parameters = xr.Dataset(dict(parameters))
-    needed = ["z", "a", "b", *["t_base"] * ("t_pot" in parameters)]
-    needed += RANGE if set(RANGE) & set(parameters) else ()
-    if missing := [name for name in needed if name not in parameters]:
-        raise SmgridError(
-            f"The parameters lack {' and '.join(missing)}; they need {', '.join(needed)}. Give "
-            "what calibrate or preset gave."
-        )
-    for name in set(PARAMETERS) & set(parameters):
-        if parameters[name].chunks is None and parameters[name].notnull().any():
-            bound = {"least": 0} if name in ("a", "t_pot") else {"above": 0}
-            check_number(name, parameters[name].min().item(), whole=False, **bound)
+def _parameters_for(
+    cube: xr.Dataset, given: Parameters | None, annual_rain: float | None
+) -> xr.Dataset:
+    if given is None:
+        return preset(cube if annual_rain is None else annual_rain)
+    parameters = open_parameters(given, cube)
+    if annual_rain is not None:
+        if not is_by_rain(parameters):
+            raise SmgridError(
+                f"{source_of(parameters)} has no classes of rain, so drop {option('annual_rain')}."
+            )
+        return preset(annual_rain, parameters)
+    if isinstance(given, str | os.PathLike) and is_by_rain(parameters) and "precipitation" in cube:
+        return preset(cube, parameters)
     return parameters
 
 
@@ -167,12 +191,12 @@ def score(
     Parameters
     ----------
     estimate, reference
-        In mm a step, on the same ``time``.
+        In mm a step, at the same times, which may be in any zone.
     window
         How many steps are summed.
     drop_peaks
         Leave out sums where the reference exceeds the place's highest estimate, as Do et al.
-        (2024) do. That flatters the estimate.
+        (2024) do. That makes the estimate look better than it is.
 
     Returns
     -------
@@ -184,6 +208,12 @@ def score(
     ------
     SmgridError
         If the arrays lack ``time`` or do not line up.
+
+    Examples
+    --------
+    >>> rain = smgrid.sample()["precipitation"]
+    >>> round(smgrid.sm2rain.score(rain / 2, rain, window=2)["pbias"].mean().item())
+    -50
     """
     check_number("window", window, whole=True, least=1)
     check_pair(estimate, reference, ("time",))

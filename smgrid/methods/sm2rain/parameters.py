@@ -1,19 +1,37 @@
 """SM2RAIN's parameters, and those that Do et al. (2024) publish for classes of annual rain."""
 
+import math
+import os
+from collections.abc import Mapping
 from enum import IntEnum
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from smgrid.core.errors import SmgridError
-from smgrid.core.options import check_number, shown
+from smgrid.core.errors import SmgridError, either
+from smgrid.core.options import check_choice, check_number, shown
+from smgrid.core.paths import Location
 from smgrid.core.variables import VARIABLES, coded, described
-from smgrid.cube.schema import provenance, recorded, source_of, step_days
+from smgrid.cube.normalise import as_given, normalised
+from smgrid.cube.schema import pixel_dims, provenance, recorded, source_of, step_days
+from smgrid.ingestion.inputs import CubeLike, as_cube
+from smgrid.methods.sm2rain.inputs import open_input
+from smgrid.methods.tables import as_frame, is_csv
 
+Parameters: TypeAlias = xr.Dataset | Mapping[str, float] | pd.DataFrame | Location
 PARAMETERS = ("z", "a", "b", "c", "t_base", "t_pot")  # in the kernels' order
 RANGE = ("moisture_min", "moisture_max")
 SCORES = ("n", "rmse", "pearson", "nrmse", "pbias")
+_CLASS_LIMITS = (443, 593, 657, 798, 1132)  # mm a year
+RAIN_CLASSES = ("0-443", "443-593", "593-657", "657-798", "798-1132", "over 1132")
+_PUBLISHED = {  # Table 2
+    "z": (29.03, 36.79, 45.20, 56.44, 73.13, 90.01),
+    "a": (8.59, 3.19, 2.92, 5.74, 7.38, 9.75),
+    "b": (3.93, 1.38, 1.15, 2.45, 2.65, 2.64),
+}
+_FEWEST_DAYS = 10  # with known rain, in each calendar month
 
 
 class Status(IntEnum):
@@ -42,7 +60,7 @@ _DESCRIPTIONS = {
     "class_places": ("1", "places that the class was calibrated on"),
 }
 _STATUS = coded(Status, "whether there is a result, or why not")
-ATTRIBUTES: dict[str, dict[str, Any]] = {
+_ATTRIBUTES: dict[str, dict[str, Any]] = {
     **described(_DESCRIPTIONS),
     "moisture_min": {"long_name": "soil moisture that counts as a saturation of 0"},
     "moisture_max": {"long_name": "soil moisture that counts as a saturation of 1"},
@@ -51,47 +69,22 @@ ATTRIBUTES: dict[str, dict[str, Any]] = {
     "status": _STATUS,
     "class_status": _STATUS,
 }
-ATTRIBUTES |= {f"class_{name}": ATTRIBUTES[name] for name in PARAMETERS}
-
-
-def labelled(
-    results: dict[str, xr.DataArray], like: xr.DataArray, attrs: dict, record: dict[str, Any]
-) -> xr.Dataset:
-    """``results`` with their attributes, and with those coordinates of ``like`` that suit them."""
-    dims = {dim for result in results.values() for dim in result.dims}
-    coords = {name: c.variable for name, c in like.coords.items() if set(c.dims) <= dims}
-    mapping = like.attrs.get("grid_mapping", like.encoding.get("grid_mapping"))
-    located = {"grid_mapping": mapping} if mapping in coords else {}
-    variables = {
-        name: (result.dims, result.data, ATTRIBUTES.get(name, result.attrs) | located)
-        for name, result in results.items()
-    }
-    inherited = {key: value for key, value in attrs.items() if key != "smgrid_gapfill"}
-    return xr.Dataset(variables, coords, inherited | provenance(sm2rain=record))
-
-
-LIMITS = (443, 593, 657, 798, 1132)  # mm a year
-RAIN_CLASSES = ("0-443", "443-593", "593-657", "657-798", "798-1132", "over 1132")
-_PUBLISHED = {  # Table 2
-    "z": (29.03, 36.79, 45.20, 56.44, 73.13, 90.01),
-    "a": (8.59, 3.19, 2.92, 5.74, 7.38, 9.75),
-    "b": (3.93, 1.38, 1.15, 2.45, 2.65, 2.64),
-}
-_FEWEST_DAYS = 10  # with known rain, in each calendar month
+_ATTRIBUTES |= {f"class_{name}": _ATTRIBUTES[name] for name in PARAMETERS}
 
 
 def preset(
-    annual_rain: xr.Dataset | xr.DataArray | float, parameters: xr.Dataset | None = None
+    annual_rain: CubeLike | float, parameters: xr.Dataset | Location | None = None
 ) -> xr.Dataset:
     """Choose parameters for ``estimate`` by each place's class of annual rain.
 
     Parameters
     ----------
     annual_rain
-        In mm: a number, a map, or a cube with ``precipitation`` in every month of the year.
+        A number or a map, in mm. Or a cube, a path or a table, with ``precipitation`` in every
+        month of the year.
     parameters
-        The result of ``calibrate(..., classes="rain")``, which may be for other places. By
-        default, Table 2 of Do et al. (2024), which is for daily steps.
+        The result of ``calibrate(..., classes="rain")`` or its path, which may be for other
+        places. By default, Table 2 of Do et al. (2024), which is for daily steps.
 
     Returns
     -------
@@ -103,9 +96,15 @@ def preset(
     ------
     SmgridError
         If ``annual_rain`` is none of these, or ``parameters`` are not by class of rain.
+
+    Examples
+    --------
+    >>> smgrid.sm2rain.preset(800)["z"].item()
+    73.13
     """
-    if isinstance(annual_rain, xr.Dataset):
-        annual_rain = annual_rain_of(annual_rain)
+    if isinstance(annual_rain, xr.Dataset | pd.DataFrame | str | os.PathLike):
+        given = open_input(annual_rain)
+        return as_given(preset(annual_rain_of(normalised(given)), parameters), given)
     if not isinstance(annual_rain, xr.DataArray):
         check_number("annual_rain", annual_rain, least=0)
     annual_rain = xr.DataArray(annual_rain)
@@ -118,10 +117,13 @@ def preset(
         table = {name: np.array(values) for name, values in _PUBLISHED.items()}
         record = {"preset": "Do et al. (2024)", "step_days": 1.0}
     else:
+        parameters = (
+            as_cube(parameters) if isinstance(parameters, str | os.PathLike) else parameters
+        )
         if not isinstance(parameters, xr.Dataset):
             raise SmgridError(f"parameters must be what calibrate gave, not {shown(parameters)}.")
         record = recorded(parameters, "sm2rain") or {}
-        if record.get("classes") != "rain":
+        if not is_by_rain(parameters):
             raise SmgridError(f"{source_of(parameters)} was not calibrated by class of rain.")
         names = [name for name in PARAMETERS if f"class_{name}" in parameters]
         table = {name: parameters[f"class_{name}"].values for name in names}
@@ -129,12 +131,80 @@ def preset(
     return labelled(results, annual_rain, {}, record | {"pooled": True})
 
 
+def is_by_rain(parameters: xr.Dataset) -> bool:
+    """Whether the parameters were calibrated by class of annual rain."""
+    return (recorded(parameters, "sm2rain") or {}).get("classes") == "rain"
+
+
+def open_parameters(given: Parameters, cube: xr.Dataset) -> xr.Dataset:
+    """The parameters as a normalised Dataset, checked. A table's rows are the cube's places."""
+    if isinstance(given, pd.DataFrame) or is_csv(given):
+        parameters = _from_table(as_frame(given), cube)
+    elif isinstance(given, xr.Dataset | str | os.PathLike):
+        parameters = as_cube(given)
+    elif isinstance(given, Mapping):
+        for name, value in given.items():
+            check_choice("parameter", name, (*PARAMETERS, *RANGE))
+            if not isinstance(value, xr.DataArray):
+                check_number(name, value, least=0)
+        parameters = normalised(xr.Dataset(dict(given)))
+    else:
+        raise SmgridError(
+            "parameters must be what calibrate or preset gave, a path, a table or a dict of "
+            f"numbers, not {shown(given)}."
+        )
+    needed = ["z", "a", "b", *["t_base"] * ("t_pot" in parameters)]
+    needed += RANGE if set(RANGE) & set(parameters) else ()
+    if missing := [name for name in needed if name not in parameters]:
+        raise SmgridError(
+            f"The parameters lack {' and '.join(missing)}; they need {', '.join(needed)}. Give "
+            "what calibrate or preset gave."
+        )
+    for name in (name for name in PARAMETERS if name in parameters):
+        if parameters[name].chunks is None and parameters[name].notnull().any():
+            bound = {"least": 0} if name in ("a", "t_pot") else {"above": 0}
+            check_number(name, parameters[name].min().item(), whole=False, **bound)
+    return parameters
+
+
+def _from_table(table: pd.DataFrame, cube: xr.Dataset) -> xr.Dataset:
+    """A row for each of the cube's places, in order; or one row with no position, for them all."""
+    names = [name for name in (*PARAMETERS, *RANGE) if name in table]
+    if text := [name for name in names if table[name].dtype.kind not in "fiu"]:
+        raise SmgridError(f"The parameters' column {text[0]} must hold numbers.")
+    labels = [name for name in ("lat", "lon", "station") if name in table]
+    if len(table) == 1 and not labels:
+        return xr.Dataset({name: table[name].item() for name in names})
+    sizes = {dim: cube.sizes[dim] for dim in pixel_dims(cube)}
+    labels = [name for name in labels if name in cube.coords]
+
+    def agrees(name: str) -> bool:
+        own = cube[name].variable.set_dims(sizes).values.ravel()
+        if name == "station":
+            return [*map(str, own)] == [*map(str, table[name])]
+        return np.allclose(own, table[name], rtol=0, atol=1e-4, equal_nan=True)
+
+    # A name that looks like a number does not come back from CSV as it was, so positions go first.
+    placed = [name for name in labels if name != "station" and table[name].notna().any()]
+    if (
+        len(table) != math.prod(sizes.values())
+        or not labels
+        or not all(map(agrees, placed or labels))
+    ):
+        raise SmgridError(
+            f"The table of parameters is for other pixels than {source_of(cube)}. It needs a row "
+            "for each place, in the same order, with its lat and lon or its station."
+        )
+    dims, shape = tuple(sizes), tuple(sizes.values())
+    return xr.Dataset({name: (dims, table[name].to_numpy(float).reshape(shape)) for name in names})
+
+
 def annual_rain_of(cube: xr.Dataset) -> xr.DataArray:
-    """The mean of each calendar month, summed; NaN unless every month is known."""
+    """The sum of the twelve calendar months' mean rain. It is NaN unless every month is known."""
     if "precipitation" not in cube:
         raise SmgridError(
             f"{source_of(cube)} has no precipitation to tell its class of rain from. Give the "
-            "annual rain: --annual-rain MM, or preset(mm) in Python."
+            f"annual rain: {either('--annual-rain MM', 'preset(mm)')}."
         )
     rain, days = cube["precipitation"], step_days(cube)
     series, total = rain.variable.astype(float), xr.Variable((), 0.0)
@@ -150,7 +220,7 @@ def annual_rain_of(cube: xr.Dataset) -> xr.DataArray:
 def rain_class(annual_rain: xr.DataArray) -> xr.DataArray:
     """Each place's position among ``RAIN_CLASSES``, or -1."""
     millimetres = annual_rain.values
-    position = np.where(millimetres >= 0, np.searchsorted(LIMITS, millimetres), -1)
+    position = np.where(millimetres >= 0, np.searchsorted(_CLASS_LIMITS, millimetres), -1)
     return xr.DataArray(position.astype(np.int16), dims=annual_rain.dims)
 
 
@@ -163,3 +233,19 @@ def by_class(position: xr.DataArray, table: dict[str, np.ndarray]) -> dict[str, 
     status = np.where(np.isnan(maps["z"]), Status.EMPTY_CLASS, Status.FITTED)
     status = np.where(position < 0, Status.NO_CLASS, status).astype(np.uint8)
     return maps | {"place_class": position, "status": position.copy(data=status)}
+
+
+def labelled(
+    results: dict[str, xr.DataArray], like: xr.DataArray, attrs: dict, record: dict[str, Any]
+) -> xr.Dataset:
+    """``results`` with their attributes, and with those coordinates of ``like`` that suit them."""
+    dims = {dim for result in results.values() for dim in result.dims}
+    coords = {name: c.variable for name, c in like.coords.items() if set(c.dims) <= dims}
+    mapping = like.attrs.get("grid_mapping", like.encoding.get("grid_mapping"))
+    located = {"grid_mapping": mapping} if mapping in coords else {}
+    variables = {
+        name: (result.dims, result.data, _ATTRIBUTES.get(name, result.attrs) | located)
+        for name, result in results.items()
+    }
+    inherited = {key: value for key, value in attrs.items() if key != "smgrid_gapfill"}
+    return xr.Dataset(variables, coords, inherited | provenance(sm2rain=record))

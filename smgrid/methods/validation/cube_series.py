@@ -1,15 +1,17 @@
-"""What a validation takes from the products' cube: its retrievals, and rain for events."""
+"""The retrievals at each station's pixel, and the rain that defines its events."""
 
 import numpy as np
 import xarray as xr
 
 from smgrid.core.errors import SmgridError
 from smgrid.cube.schema import check_range, recorded, source_of
+from smgrid.grids.geometry import Geometry
 from smgrid.methods.validation.pairs import Pairs, Sensors, period, station_rows
-from smgrid.methods.validation.pixels import match, series_at
+from smgrid.methods.validation.pixels import series_at
 from smgrid.methods.validation.sampling import totals_at
 
 _SAME_PIXEL_KM = 0.1
+_LEAST_SHARE = 0.5  # a source of rain must have a value at this share of a station's pairs
 
 
 class WrongCubeError(SmgridError):
@@ -19,19 +21,19 @@ class WrongCubeError(SmgridError):
 def from_cube(
     cube: xr.Dataset | None, pairs: Pairs, slots: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray | None]:
-    """The retrievals and the driving rain; without a cube, what the products tell of them."""
+    """The retrievals and the driving rain. With no cube, the retrievals that the products keep."""
     if cube is None:
         plain = next(iter(pairs.moisture.values()))
         return plain if pairs.retrieval is None else pairs.retrieval, None
 
-    def refusal(fault: str) -> WrongCubeError:
+    def wrong_cube(fault: str) -> WrongCubeError:
         return WrongCubeError(
             f"{source_of(cube)} is not the cube that the products were made from: {fault}."
         )
 
-    pixels = match(cube, pairs.pixels.lat, pairs.pixels.lon, _SAME_PIXEL_KM)
+    pixels = Geometry.of(cube).locate(pairs.pixels.lat, pairs.pixels.lon, _SAME_PIXEL_KM)
     if (pixels.distance > _SAME_PIXEL_KM).any() or not np.isin(slots, cube["time"].values).all():
-        raise refusal("it lacks some of their pixels or slots")
+        raise wrong_cube("it lacks some of their pixels or slots")
     columns = np.searchsorted(cube["time"].values, slots)
     names = [name for name in ("soil_moisture", "precipitation") if name in cube]
     series = {
@@ -42,12 +44,9 @@ def from_cube(
     if pairs.synchronous is not None and pairs.retrieval is not None:
         lost = pairs.synchronous & np.isnan(retrieval)
         if lost.any() or (np.abs(pairs.retrieval - retrieval) > 1e-6).any():
-            raise refusal("its retrievals differ")
-        retrieval[~pairs.synchronous] = np.nan  # any that were added since
+            raise wrong_cube("its retrievals differ")
+        retrieval[~pairs.synchronous] = np.nan  # these were added after the fill
     return retrieval, series.get("precipitation")
-
-
-_LEAST_SHARE = 0.5  # of a station's pairs, at which a source must know the rain
 
 
 def gauge_rain(stations: xr.Dataset, sensors: Sensors, slots: np.ndarray) -> np.ndarray | None:
@@ -71,7 +70,7 @@ def independent_rain(
 ) -> np.ndarray | None:
     if rain is None:
         return None
-    cells = match(rain, sensors["lat"], sensors["lon"], max_km)
+    cells = Geometry.of(rain).locate(sensors["lat"], sensors["lon"], max_km)
     records = series_at(rain, ["precipitation"], cells)["precipitation"]
     check_range("precipitation", records, f"{source_of(rain)} (the rain)")
     totals = totals_at(records, rain["time"].values, slots)
@@ -98,8 +97,8 @@ def event_rain(
         shares = {name: np.isfinite(totals[row, pairs]).mean() for name, totals in sources.items()}
         if not any(shares.values()):
             continue
-        ample = [name for name, share in shares.items() if share >= _LEAST_SHARE]
-        names[row] = ample[0] if ample else max(shares, key=shares.__getitem__)
+        enough = [name for name, share in shares.items() if share >= _LEAST_SHARE]
+        names[row] = enough[0] if enough else max(shares, key=shares.__getitem__)
         rain[row] = sources[names[row]][row]
         if driving is not None and _same_rain(rain[row], driving[row]):
             names[row] = "driving rain"
@@ -108,5 +107,5 @@ def event_rain(
 
 def _same_rain(first: np.ndarray, second: np.ndarray) -> bool:
     wet = np.maximum(first, second) > 0
-    # Not all, as the two may treat a slot with a missing hour differently.
+    # Most slots must agree, but not all: the two may treat a slot with a missing hour differently.
     return bool(wet.any() and np.isclose(first[wet], second[wet], rtol=1e-3).mean() > 0.9)

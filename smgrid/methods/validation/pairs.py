@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields
 from functools import reduce
 from pathlib import PurePath
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,8 +14,16 @@ import xarray as xr
 from smgrid.core.errors import SmgridError
 from smgrid.core.options import ThresholdSet, threshold
 from smgrid.cube.schema import check_cube, check_range, recorded, source_of, step_days
-from smgrid.methods.validation.pixels import Match, match, series_at, with_places
+from smgrid.grids.geometry import Geometry, Match
+from smgrid.ingestion.inputs import CubeLike, as_cube
+from smgrid.methods.validation.pixels import series_at, with_places
 from smgrid.methods.validation.sampling import values_at
+
+Products: TypeAlias = CubeLike | Sequence[CubeLike] | Mapping[str, CubeLike]
+NAMES = ("network", "station", "sensor")
+NUMBERS = {"lat": "degrees_north", "lon": "degrees_east", "depth_from": "m", "depth_to": "m"}
+_SMOOTHED, _UNCERTAINTY = "soil_moisture_smoothed", "soil_moisture_uncertainty"
+_SENSORS_AT_ONCE = 256  # limits memory, as hourly records are far longer than the slots
 
 
 @dataclass(frozen=True)
@@ -34,16 +42,12 @@ class Thresholds(ThresholdSet):
 
     @property
     def fewest_pairs(self) -> int:
-        """What any one score needs."""
+        """The fewest pairs that any one score needs."""
         return min(self.min_pairs, self.min_subset_pairs)
 
 
-NAMES = ("network", "station", "sensor")
-NUMBERS = {"lat": "degrees_north", "lon": "degrees_east", "depth_from": "m", "depth_to": "m"}
-
-
 class Sensors:
-    """``table`` has a row for each sensor, and ``kept`` the rows that are still in."""
+    """``table`` has a row for each sensor. ``kept`` lists the rows that are not left out."""
 
     def __init__(self, stations: xr.Dataset) -> None:
         dims = [dim for dim in stations["soil_moisture"].dims if dim != "time"]
@@ -74,14 +78,14 @@ class Sensors:
         return " ".join(filter(None, self.table.loc[row, list(NAMES)]))
 
     def leave_out(self, bad: np.ndarray, reason: str, detail: Callable[[int], str]) -> None:
-        """Give a reason to those of ``kept`` that are ``bad`` and have none yet."""
-        fresh = np.flatnonzero(bad & (self["reason"] == ""))
-        if fresh.size:
-            self.table.loc[self.kept[fresh], "reason"] = reason
-            self.table.loc[self.kept[fresh], "detail"] = [detail(int(i)) for i in fresh]
+        """Record the reason for each kept sensor that is ``bad`` and has no reason yet."""
+        new = np.flatnonzero(bad & (self["reason"] == ""))
+        if new.size:
+            self.table.loc[self.kept[new], "reason"] = reason
+            self.table.loc[self.kept[new], "detail"] = [detail(int(i)) for i in new]
 
     def narrow(self) -> np.ndarray:
-        """Drop from ``kept`` those with a reason, and give the positions of the rest in it."""
+        """Drop the sensors with a reason from ``kept``. Returns where the others were in it."""
         rest = np.flatnonzero(self["reason"] == "")
         self.kept = self.kept[rest]
         if not rest.size:
@@ -112,31 +116,24 @@ def _text(cell: object) -> str:
     return cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)
 
 
-Products = xr.Dataset | Sequence[xr.Dataset] | Mapping[str, xr.Dataset]
-_SMOOTHED, _UNCERTAINTY = "soil_moisture_smoothed", "soil_moisture_uncertainty"
+def first_of(products: Products) -> CubeLike:
+    """The first product, as the user gave it."""
+    return _listed(products)[1][0]
 
 
-@dataclass(frozen=True)
-class Series:
-    """Arrays of (place, slot)."""
-
-    moisture: dict[str, np.ndarray]
-    uncertainty: dict[str, np.ndarray]
-    # These two come from the first product with flags, and are None if there is none.
-    synchronous: np.ndarray | None
-    retrieval: np.ndarray | None
+def _listed(products: Products) -> tuple[list[str], list]:
+    """The names, if the user gave any, and the products."""
+    if isinstance(products, Mapping) and not isinstance(products, xr.Dataset):
+        return [str(name) for name in products], list(products.values())
+    return [], list(products) if isinstance(products, list | tuple) else [products]
 
 
 def by_name(products: Products) -> dict[str, xr.Dataset]:
-    """Checked, and named by their keys, or else their methods, or else their files."""
-    given: list
-    if isinstance(products, Mapping) and not isinstance(products, xr.Dataset):
-        names, given = [str(name) for name in products], list(products.values())
-    else:
-        names, given = [], list(products) if isinstance(products, list | tuple) else [products]
+    """Open and check the products. Each is named by its key, or else its method or its file."""
+    names, given = _listed(products)
     if not given:
         raise SmgridError("There is no product to validate.")
-    datasets = [with_places(product, "soil_moisture", "product") for product in given]
+    datasets = [with_places(as_cube(product), "soil_moisture", "product") for product in given]
     for product in datasets:
         check_cube(product)
     names = names or _names(datasets)
@@ -145,6 +142,17 @@ def by_name(products: Products) -> dict[str, xr.Dataset]:
     if count > 1:
         raise SmgridError(f"Two products are called {name}. Give one another name.")
     return dict(zip(names, datasets, strict=True))
+
+
+def _names(products: list[xr.Dataset]) -> list[str]:
+    fills = [recorded(product, "gapfill") for product in products]
+    files = [PurePath(product.encoding.get("source", "product")).stem for product in products]
+    names = [fill["method"] if fill else file for fill, file in zip(fills, files, strict=True)]
+    names = [
+        file if names.count(name) > 1 and "source" in product.encoding else name
+        for name, file, product in zip(names, files, products, strict=True)
+    ]
+    return [f"{name}_{i + 1}" if names.count(name) > 1 else name for i, name in enumerate(names)]
 
 
 def common_slots(products: dict[str, xr.Dataset]) -> np.ndarray:
@@ -163,64 +171,16 @@ def period(times: np.ndarray) -> str:
     return " to ".join(np.datetime_as_string(times[[0, -1]], "m"))
 
 
-def read_series(
-    products: dict[str, xr.Dataset], pixels: dict[str, Match], slots: np.ndarray
-) -> Series:
-    moisture, uncertainty = {}, {}
-    synchronous = retrieval = None
-    for name, product in products.items():
-        observed, replaced = _bit(product, "observed"), _bit(product, "retrieval_replaced")
-        wanted = ["soil_moisture", *(v for v in (_SMOOTHED, _UNCERTAINTY) if v in product)]
-        columns = np.searchsorted(product["time"].values, slots)
-        series = series_at(product, wanted + ["flag"] * bool(observed), pixels[name])
-        series = {variable: values[:, columns] for variable, values in series.items()}
-        if not recorded(product, "gapfill"):  # a water balance can pass 1 after a storm
-            check_range("soil_moisture", series["soil_moisture"], source_of(product))
-
-        for entry, variable in ((name, "soil_moisture"), (f"{name}_smoothed", _SMOOTHED)):
-            if variable in series:
-                moisture[entry] = series[variable].astype(np.float32)
-                if _UNCERTAINTY in series:
-                    uncertainty[entry] = series[_UNCERTAINTY].astype(np.float32)
-        if observed:
-            flag = np.nan_to_num(series["flag"]).astype(int)  # masking makes floats of flags
-            kept = np.where(flag & observed, moisture[name], np.nan)
-            if retrieval is None:
-                synchronous, retrieval = flag & (observed | replaced) > 0, kept
-            else:
-                retrieval = np.where(np.isnan(retrieval) & synchronous, kept, retrieval)
-    return Series(moisture, uncertainty, synchronous, retrieval)
-
-
-def _bit(product: xr.Dataset, meaning: str) -> int:
-    attrs = product["flag"].attrs if "flag" in product else {}
-    meanings, masks = attrs.get("flag_meanings", "").split(), attrs.get("flag_masks", [])
-    return int(dict(zip(meanings, np.atleast_1d(masks), strict=False)).get(meaning, 0))
-
-
-def _names(products: list[xr.Dataset]) -> list[str]:
-    fills = [recorded(product, "gapfill") for product in products]
-    files = [PurePath(product.encoding.get("source", "product")).stem for product in products]
-    names = [fill["method"] if fill else file for fill, file in zip(fills, files, strict=True)]
-    names = [
-        file if names.count(name) > 1 and "source" in product.encoding else name
-        for name, file, product in zip(names, files, products, strict=True)
-    ]
-    return [f"{name}_{i + 1}" if names.count(name) > 1 else name for i, name in enumerate(names)]
-
-
-_SENSORS_AT_ONCE = 256  # of hourly records, which are far longer than the slots
-
-
 @dataclass(frozen=True)
 class Pairs:
-    """Arrays of (sensor, slot), for the sensors that are still in."""
+    """Arrays of (sensor, slot), for the sensors that are kept."""
 
     pixels: Match  # in the first product
     station: np.ndarray
     moisture: dict[str, np.ndarray]
     uncertainty: dict[str, np.ndarray]
     paired: np.ndarray  # where the station and every product have a value
+    # These two come from the products' flags, and are None if no product has flags.
     synchronous: np.ndarray | None
     retrieval: np.ndarray | None
 
@@ -240,11 +200,12 @@ def pair_up(
     slots: np.ndarray,
     limits: Thresholds,
 ) -> Pairs:
+    """The pairs of the sensors that can be scored. The others get a reason in ``sensors``."""
     _screen_positions(sensors, limits)
     sensors.narrow()
 
     pixels = {
-        name: match(product, sensors["lat"], sensors["lon"], limits.max_distance)
+        name: Geometry.of(product).locate(sensors["lat"], sensors["lon"], limits.max_distance)
         for name, product in products.items()
     }
     for name, nearest in pixels.items():
@@ -254,10 +215,7 @@ def pair_up(
     station = _station_series(stations, sensors, slots, limits)
     with_values = sensors.narrow()
     pixels = {name: nearest[rest[with_values]] for name, nearest in pixels.items()}
-    station, series = station[with_values], read_series(products, pixels, slots)
-
-    paired = np.logical_and.reduce([np.isfinite(v) for v in (station, *series.moisture.values())])
-    pairs = Pairs(next(iter(pixels.values())), station, paired=paired, **vars(series))
+    pairs = _read_pairs(products, pixels, station[with_values], slots)
     _screen_pairs(sensors, pairs, limits)
     return pairs[sensors.narrow()]
 
@@ -312,9 +270,9 @@ def _station_series(
     )
     sensors.leave_out(empty, "no good values", lambda _: "every value is missing")
     unsampled = np.isnan(station).all(axis=1)
-    apart = np.array([bool(s.size) and (s[0] > slots[-1] or s[-1] < slots[0]) for s in spans])
+    no_overlap = np.array([bool(s.size) and (s[0] > slots[-1] or s[-1] < slots[0]) for s in spans])
     sensors.leave_out(
-        unsampled & apart,
+        unsampled & no_overlap,
         "no overlap in time",
         lambda i: f"it covers {period(spans[i])} and the products {period(slots)}",
     )
@@ -326,12 +284,53 @@ def _station_series(
     return station
 
 
+def _read_pairs(
+    products: dict[str, xr.Dataset],
+    pixels: dict[str, Match],
+    station: np.ndarray,
+    slots: np.ndarray,
+) -> Pairs:
+    """Read each product at the sensors' pixels."""
+    moisture, uncertainty = {}, {}
+    synchronous = retrieval = None
+    for name, product in products.items():
+        observed, replaced = _bit(product, "observed"), _bit(product, "retrieval_replaced")
+        wanted = ["soil_moisture", *(v for v in (_SMOOTHED, _UNCERTAINTY) if v in product)]
+        columns = np.searchsorted(product["time"].values, slots)
+        series = series_at(product, wanted + ["flag"] * bool(observed), pixels[name])
+        series = {variable: values[:, columns] for variable, values in series.items()}
+        if not recorded(product, "gapfill"):  # a water balance can pass 1 after a storm
+            check_range("soil_moisture", series["soil_moisture"], source_of(product))
+
+        for entry, variable in ((name, "soil_moisture"), (f"{name}_smoothed", _SMOOTHED)):
+            if variable in series:
+                moisture[entry] = series[variable].astype(np.float32)
+                if _UNCERTAINTY in series:
+                    uncertainty[entry] = series[_UNCERTAINTY].astype(np.float32)
+        if observed:
+            flag = np.nan_to_num(series["flag"]).astype(int)  # masking makes floats of flags
+            kept = np.where(flag & observed, moisture[name], np.nan)
+            if retrieval is None:
+                synchronous, retrieval = flag & (observed | replaced) > 0, kept
+            else:
+                retrieval = np.where(np.isnan(retrieval) & synchronous, kept, retrieval)
+    paired = np.logical_and.reduce([np.isfinite(each) for each in (station, *moisture.values())])
+    first = next(iter(pixels.values()))
+    return Pairs(first, station, moisture, uncertainty, paired, synchronous, retrieval)
+
+
+def _bit(product: xr.Dataset, meaning: str) -> int:
+    attrs = product["flag"].attrs if "flag" in product else {}
+    meanings, masks = attrs.get("flag_meanings", "").split(), attrs.get("flag_masks", [])
+    return int(dict(zip(meanings, np.atleast_1d(masks), strict=False)).get(meaning, 0))
+
+
 def _screen_pairs(sensors: Sensors, pairs: Pairs, limits: Thresholds) -> None:
     empty = {name: np.isnan(values).all(axis=1) for name, values in pairs.moisture.items()}
     sensors.leave_out(
         np.any(list(empty.values()), axis=0),
         "no product data",
-        lambda i: f"its pixel is empty in {_those(empty, i)}",
+        lambda i: f"its pixel is empty in {_faulty_products(empty, i)}",
     )
     counts = pairs.paired.sum(axis=1)
     sensors.leave_out(
@@ -348,7 +347,7 @@ def _screen_pairs(sensors: Sensors, pairs: Pairs, limits: Thresholds) -> None:
     sensors.leave_out(
         np.any(list(flat.values()), axis=0),
         "constant product",
-        lambda i: f"its pixel never changes in {_those(flat, i)}",
+        lambda i: f"its pixel never changes in {_faulty_products(flat, i)}",
     )
 
 
@@ -357,5 +356,5 @@ def is_constant(values: np.ndarray, among: np.ndarray) -> np.ndarray:
     return lowest == values.max(axis=-1, where=among, initial=-np.inf)
 
 
-def _those(faults: dict[str, np.ndarray], row: int) -> str:
+def _faulty_products(faults: dict[str, np.ndarray], row: int) -> str:
     return ", ".join(name for name, faulty in faults.items() if faulty[row])

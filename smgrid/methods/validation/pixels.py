@@ -6,16 +6,11 @@ import xarray as xr
 
 from smgrid.core.errors import SmgridError
 from smgrid.cube.schema import source_of
-from smgrid.grids.geometry import Geometry, Match
+from smgrid.grids.geometry import Match
 
 
 def with_places(dataset: xr.Dataset, name: str, role: str) -> xr.Dataset:
     """``dataset``, checked to hold the series ``name``, with a dimension of places."""
-    if not isinstance(dataset, xr.Dataset):
-        raise SmgridError(
-            f"The {role} must be an xarray.Dataset, not {type(dataset).__name__}; open_cube(path) "
-            "or read(path) gives one."
-        )
     label = f"{source_of(dataset)} (the {role})"
     for needed in (name, "lat", "lon"):
         if needed not in dataset.variables:
@@ -41,11 +36,6 @@ def with_places(dataset: xr.Dataset, name: str, role: str) -> xr.Dataset:
         placed.encoding = dataset.encoding
         return placed
     return dataset
-
-
-def match(dataset: xr.Dataset, lat: np.ndarray, lon: np.ndarray, max_km: float) -> Match:
-    """On a grid, the cell that holds each place; else the nearest point within ``max_km``."""
-    return Geometry.of(dataset).locate(lat, lon, max_km)
 
 
 def series_at(dataset: xr.Dataset, names: list[str], pixels: Match) -> dict[str, np.ndarray]:
