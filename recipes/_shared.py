@@ -12,7 +12,7 @@ import smgrid
 
 
 def parser_for(description: str) -> argparse.ArgumentParser:
-    """With the options that ``computing`` reads."""
+    """A parser with the options that ``computing`` reads."""
     parser = argparse.ArgumentParser(description=description.splitlines()[0])
     where = parser.add_argument_group("where it runs")
     where.add_argument("--workers", type=int, help="how many local processes")
@@ -22,7 +22,7 @@ def parser_for(description: str) -> argparse.ArgumentParser:
 
 
 def computing(args: argparse.Namespace, *, small: bool = False) -> AbstractContextManager:
-    """A cluster; for a ``small`` job, only if one is asked for."""
+    """Start a cluster. A ``small`` job gets one only if the user asks for it."""
     where = args.workers, args.scheduler, args.cluster
     asked = where != (None,) * 3 or os.environ.get("DASK_SCHEDULER_ADDRESS")
     return smgrid.cluster.connect(*where) if asked or not small else nullcontext()
@@ -42,6 +42,7 @@ def new_folder(output: str, *, overwrite: bool | None = None) -> Path:
 
 
 def is_whole(store: str) -> bool:
+    """Whether an earlier run finished this store."""
     try:
         smgrid.open_cube(store)
     except smgrid.SmgridError:

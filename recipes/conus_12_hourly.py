@@ -25,7 +25,7 @@ def main() -> None:
             print(f"Using the existing {cube_path}; delete it to read the granules again.")
         else:
             smgrid.ingest(args.granules, cube_path, bbox=args.bbox, start=args.start, end=args.end)
-        smgrid.write(smgrid.gapfill(smgrid.open_cube(cube_path), method="pqf"), product_path)
+        smgrid.write(smgrid.gapfill(cube_path, method="pqf"), product_path)
 
     rmse = smgrid.open_cube(product_path)["rmse"].load()
     print(f"{product_path}: {int(rmse.count()):,} of {rmse.size:,} pixels fitted")

@@ -108,7 +108,7 @@ def predict(
     method: str,
     **options: Any,
 ) -> xr.Dataset:
-    """That day's map, with all that the scene told of the hidden cells taken away."""
+    """That day's map, with the scene's values in the hidden cells removed."""
     gone = hidden & (fine["time"] == day)
     rest = fine.assign({name: fine[name].where(~gone) for name in SCENE})
     moment = str(np.datetime_as_string(day, "s"))

@@ -1,5 +1,5 @@
 """smgrid's numba kernels. Internal: call them through ``smgrid``.
 
-Kernels are serial and release the GIL, because Dask owns the cores. They never use full
+Kernels are serial and release the GIL, because Dask runs them in parallel. They never use full
 ``fastmath``, which breaks ``isnan``.
 """

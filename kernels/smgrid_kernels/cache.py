@@ -64,7 +64,7 @@ class KernelCache:
                 draft.unlink(missing_ok=True)
 
     def flush(self) -> None:
-        """Nothing here goes stale."""
+        """Do nothing: a changed kernel gets a new file name."""
 
     def _path(self, signature: Any, codegen: Any) -> Path:
         # The processor is part of the name, since a cluster's nodes may share one home.
@@ -73,7 +73,7 @@ class KernelCache:
 
 
 def _is_trusted(path: Path) -> bool:
-    """A file is code, so on a shared disk take only our own or the administrator's."""
+    """A cached file is code, so accept only the user's own or the administrator's."""
     return not hasattr(os, "getuid") or path.stat().st_uid in (os.getuid(), 0)
 
 

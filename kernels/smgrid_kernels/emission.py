@@ -40,7 +40,7 @@ def _fresnel(moisture: float, soil: tuple[complex, complex, complex, float], cos
 
 @kernel
 def _terms(surface: np.ndarray) -> tuple[float, float, float]:
-    """TB is the first less the second times the smooth reflectivity; then the angle's cosine."""
+    """a and b in TB = a - b r, for the reflectivity r of smooth soil; then the angle's cosine."""
     temperature, opacity, albedo, roughness, _, angle = surface
     through, cos = np.exp(-opacity), np.cos(np.radians(angle))
     canopy = (1 - albedo) * (1 - through)

@@ -7,7 +7,7 @@ semi-definite if u' C^+ u <= t. Where that binds, with a multiplier m,
 
     u = C (C + m I)^-1 u0,   t = t0 + m (N - 2) / (N (N - 1))
 
-and m is the root of one decreasing function. No product is singled out, so order cannot matter.
+and m is the root of one decreasing function. All products are treated alike, in any order.
 """
 
 import numpy as np

@@ -84,7 +84,7 @@ def penalised_grid(moisture: np.ndarray, smoothing: float) -> np.ndarray:
 
 @kernel
 def _dot(first: np.ndarray, second: np.ndarray) -> float:
-    """In a fixed order; BLAS would make it depend on the number of threads."""
+    """A dot product in a fixed order. With BLAS it would depend on the number of threads."""
     total = 0.0
     for k in range(first.size):
         total += first[k] * second[k]

@@ -33,7 +33,7 @@ def count_events(
 
     An event is a run of slots with rain above ``wet``, and is heavy if one is above the place's
     ``heavy``. It counts if both series are whole through it and one slot to either side, as a
-    peak cannot be told without its neighbours.
+    peak cannot be found without its neighbours.
     """
     steps = rain.shape[1]
     estimated, seen = np.empty(steps, np.bool_), np.empty(steps, np.bool_)

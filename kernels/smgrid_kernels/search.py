@@ -3,8 +3,10 @@
 A run is a serial recurrence, so the vector lanes go to candidates: time is the outer loop, and
 ``LANES`` float32 candidates are the branchless inner one. The error surface has several minima
 along one valley, where the mean loss in mm matches the mean rain. So a candidate's depth is held
-as an offset from the depth that strikes that balance for its curve. One round spreads along the
+as an offset from the depth that gives that balance for its curve. One round spreads along the
 valley, and later rounds zoom in on the best so far.
+
+A lane is one candidate's place in a vector. The tape is a table of the inputs of each step.
 """
 
 import numpy as np
@@ -177,7 +179,7 @@ def search(
                 point, box = _POINTS[trial], _BOXES[stage]
                 if stage == 0:
                     row, share = int(point[2] * (last + 1)), point[1] * box[1]
-                    reach = box[0] / 2 if last else 1.0  # a lone curve can afford all depths
+                    reach = box[0] / 2 if last else 1.0  # with one curve, all depths are tried
                     low, high = max(balanced[row] - reach, 0.0), min(balanced[row] + reach, 1.0)
                     level = low + (high - low) * point[0]
                 else:

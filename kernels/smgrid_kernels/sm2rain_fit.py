@@ -183,7 +183,7 @@ def fit(
     best, trial = np.empty(3), np.empty(3)  # c, t_base and t_pot, as shares of their ranges
 
     for group in range(len(groups)):
-        best[0], best[1], best[2] = 1.0, 0.0, 0.0  # all but the simple model
+        best[0], best[1], best[2] = 1.0, 0.0, 0.0  # every model except the simple one
         lowest, stride, move, moved = np.inf, 1.0, -1, False
         while stride > 0.003:
             for axis in range(3):

@@ -72,7 +72,7 @@ def run(
                 precision = weight + gain_s * of_s + gain_b * of_b
                 r_s, n_ss, n_sb = r_s + pull, n_ss + precision - 2 * of_s, n_sb - of_b
                 squares, count = squares + (pull / precision) ** 2, count + 1
-            # A step between morning and evening is the sensor's: it counts as noise, not as soil.
+            # A step between morning and evening comes from the sensor, so it counts as noise.
             of_pass = parameters[pixel, PASS_BIAS] * tape[t, PASS]
             smoothed[pixel, t] = mean - of_pass + var_s * r_s + cov * r_b
             learnt = var_s * (var_s * n_ss + 2 * cov * n_sb) + cov * cov * n_bb

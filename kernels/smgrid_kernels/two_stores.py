@@ -2,6 +2,7 @@
 
 docs/smoother.md has the equations. Each function works on one lane of a flat table, so the fit
 can run many parameter sets side by side in float32, and the final run one set in float64.
+A lane is one set's place in that table. The tape is a table of the inputs of each step.
 """
 
 import numpy as np
@@ -58,7 +59,7 @@ def record_tape(
 ) -> None:
     """Write what drives one pixel. ``calendar`` is (time, 3): cos, sin, and the pass as -1, 0, 1.
 
-    Unknown rain becomes the pixel's typical rain, with the doubt of how much that varies.
+    Unknown rain becomes the pixel's typical rain, and the variance of that rain is added.
     """
     half_day = max(1, round(0.5 / step_days))
     per_half_day = 0.5 / (half_day * step_days)
@@ -71,7 +72,7 @@ def record_tape(
         if not np.isnan(series[t]):
             mornings += calendar[t, 2] < 0
             evenings += calendar[t, 2] > 0
-    # One made-up shower in ten days keeps a short or dry record from being sure of no rain.
+    # One assumed shower in ten days keeps rain possible in a short or dry record.
     count = known + 10 / step_days
     typical = (total + 5.0) / count
     doubt = max((squares + 25.0) / count / typical**2 - 1, 1.0) * half_day
@@ -126,7 +127,7 @@ def _growth(x: np.float32) -> np.float32:
 
 @inlined
 def drivers(tape: np.ndarray, t: int) -> tuple:
-    """A row of the tape as scalars, which the compiler then knows no lane to change."""
+    """A row of the tape as scalars, so that the compiler knows that no lane changes it."""
     return (
         *(tape[t, RAIN], tape[t, DOUBT], tape[t, RAINING], tape[t, COS], tape[t, SIN]),
         *(tape[t, FROST], tape[t, WARMING], tape[t, PASS]),
@@ -195,7 +196,7 @@ def expect(table: np.ndarray, lane: int, now: tuple) -> tuple:
 
 @inlined
 def update(table: np.ndarray, lane: int, now: tuple, retrieval: float) -> None:
-    """Take in a retrieval."""
+    """Correct a lane's state with a retrieval."""
     mean, noise = expect(table, lane, now)
     var_s, cov = table[VAR_S * LANES + lane], table[COV * LANES + lane]
     innovation, weight = retrieval - mean, _ONE / (var_s + noise)

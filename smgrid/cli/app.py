@@ -75,7 +75,7 @@ def _options(
 
 
 def main() -> None:
-    atexit.register(gc.freeze)  # the last collection would take a sixth of a small job's time
+    atexit.register(gc.freeze)  # the last garbage collection takes a sixth of a small job's time
     try:
         app(prog_name="smgrid")
     except SmgridError as error:

@@ -1,4 +1,4 @@
-"""Importing the libraries that only an extra installs."""
+"""Import a library that only an optional extra installs."""
 
 import importlib
 from importlib import metadata
@@ -24,7 +24,7 @@ def require(module: str, extra: str) -> ModuleType:
 
 
 def _packages(extra: str) -> str:
-    """What the extra holds on this platform, for those who installed a wheel and have no clone."""
+    """The extra's packages on this platform, for users who have a wheel and no clone."""
     try:
         needs = [Requirement(line) for line in metadata.requires("smgrid") or []]
     except metadata.PackageNotFoundError:

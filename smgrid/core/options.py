@@ -35,7 +35,7 @@ def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
 
 
 def shown(value: object) -> str:
-    """For a message: text and numbers as they are, and anything else by its type."""
+    """A value for a message: text and numbers as they are, and anything else by its type."""
     if isinstance(value, str):
         return repr(str(value))
     return str(value) if isinstance(value, Real | None) else f"of type {type(value).__name__}"

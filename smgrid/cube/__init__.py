@@ -1,1 +1,1 @@
-"""The cube: its schema, ingest, and safe, resumable writing."""
+"""The cube: its schema, opening, and safe, resumable writing."""

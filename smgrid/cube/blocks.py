@@ -29,9 +29,10 @@ def block_shape(sizes: Mapping[Any, int], dims: tuple[str, ...]) -> dict[str, in
 
 
 def by_pixel(first: xr.DataArray, *others: xr.DataArray) -> list[xr.DataArray]:
-    """The bare arrays for ``apply_ufunc``. If any is lazy, all share blocks with whole series.
+    """The arrays for ``map_kernel``. If any is lazy, all get the same blocks of whole series.
 
-    Coordinates are dropped, so that nothing is aligned away: callers check that places match.
+    Coordinates are dropped, so that xarray's alignment loses no pixel. The caller must check that
+    the arrays are for the same places.
     """
     arrays = [xr.DataArray(array.variable) for array in (first, *others)]
     lazy = [array for array in arrays if array.chunks is not None]
@@ -62,7 +63,7 @@ def block_tasks(
 
 
 def _are_independent(parts: list[dict]) -> bool:
-    """Whether each part takes one chunk of each array, shares none, and awaits no future."""
+    """Whether each part takes one chunk of each array, shares none, and needs no Dask future."""
     seen: set = set()
     for part in parts:
         if len({key[0] if isinstance(key, tuple) else key for key in part}) < len(part):
@@ -80,7 +81,7 @@ def _compute_block(graph: dict, key: tuple) -> Any:
 
 
 def compute_maps(maps: xr.Dataset, dims: tuple[str, ...], label: str) -> xr.Dataset:
-    """``maps`` in memory. Every variable is lazy and has the pixel dimensions ``dims``."""
+    """Compute ``maps`` by block. Each variable must be lazy, and have the pixel ``dims``."""
     chunks = next(iter(maps.data_vars.values())).chunksizes
     blocks = {dim: chunks[dim] if dim in dims else -1 for dim in maps.dims}
     ordered = maps.transpose(*dims, ...)

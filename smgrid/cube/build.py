@@ -3,13 +3,13 @@
 A job works in ``<target>.partial/job-<digest of its inputs and settings>``, so that a task which
 outlives its own job cannot write into another's. That folder holds:
 
-    begun     the job is live
+    begun     the job has started, and has not been discarded
     done/     a record for each finished unit of work
     scratch/  whatever the job needs on the way
     new/      the store
-    whole     the store is complete, and only the swap is left
+    whole     the store is complete, and only has to be moved into place (the swap)
     old/      the store that it replaces, for the moment between two renames
-    cleared   on an object store, the target is empty but for what is copied from new/
+    cleared   on an object store, the target's old files have been deleted
 """
 
 import json
@@ -40,7 +40,7 @@ from smgrid.cube.schema import FORMAT_KEY, UNFINISHED_KEY
 
 @dataclass(frozen=True)
 class Build:
-    """The work folder of one store. Tasks carry it, to record their units."""
+    """The work folder of one store. Each task gets it, to record the unit that it finishes."""
 
     filesystem: AbstractFileSystem
     folder: str
@@ -85,7 +85,7 @@ class Build:
                 self.filesystem.rm(f"{self.folder}/{part}", recursive=True)
 
     def discard(self) -> None:
-        """Delete the folder, in an order that leaves any remainder telling the truth."""
+        """Delete the folder. The markers go last, so an interruption leaves a correct state."""
         with suppress(OSError):  # a cancelled task may still be writing; the next job clears up
             self.remove("old", "done", "scratch", "new", "cleared")
         self.remove("whole", "begun")
@@ -130,7 +130,7 @@ def _swap_whole(filesystem: AbstractFileSystem, target: str) -> list[Build]:
 def building(store: Location, job: str, overwrite: bool) -> Iterator[Build | None]:
     """Start or resume ``job``; when the block ends well, its ``new`` store becomes ``store``.
 
-    Yields None if an earlier run built all of it.
+    It yields None if an earlier run has already built the whole store.
     """
     filesystem, target = locate_store(store)
     build = Build(filesystem, f"{target}{PARTIAL}/job-{job[:16]}")
@@ -190,7 +190,7 @@ def _copy_in(build: Build, target: str) -> None:
     placeholder = {"zarr_format": 3, "node_type": "group", "attributes": marked}
     filesystem.pipe_file(root, json.dumps(placeholder).encode())
     if not build.has("cleared"):
-        # The edition goes first, which stops anything that is reading the old store.
+        # The edition file goes first, which stops anything that is reading the old store.
         with suppress(FileNotFoundError):
             filesystem.rm_file(f"{target}/{EDITION}")
         if stale := listing(filesystem, target).keys() - {"zarr.json"}:

@@ -5,7 +5,6 @@ import os
 import socket
 import threading
 import time
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from uuid import uuid4
@@ -15,11 +14,11 @@ import psutil
 from fsspec import AbstractFileSystem
 from fsspec.implementations.local import LocalFileSystem
 
-from smgrid.core.errors import TransientError
+from smgrid.core.errors import TransientError, warn
 
 _LOCK, _LEASE = "smgrid.lock", "smgrid.lease"
 _RENEWAL_SECONDS = 3.0
-_EXPIRY_SECONDS = 30.0  # as watched by the next writer, so that no two clocks are compared
+_EXPIRY_SECONDS = 30.0  # timed by the next writer, so that no two clocks are compared
 
 
 @contextmanager
@@ -34,7 +33,7 @@ def locked(
             try:
                 stack.enter_context(filelock.FileLock(f"{folder}/{_LOCK}", timeout=0))
             except filelock.Timeout:
-                raise _taken(store) from None
+                raise _busy_error(store) from None
             except NotImplementedError:  # some cluster file systems have no locks
                 _quietly(os.remove, f"{folder}/{_LOCK}")
             else:
@@ -43,7 +42,7 @@ def locked(
                 return
         lease = _Lease(filesystem, f"{folder}/{_LEASE}", store)
         lease.take()
-        stack.callback(lease.give_up)
+        stack.callback(lease.release)
         yield lease.check
 
 
@@ -52,7 +51,7 @@ def _quietly(remove: Callable[[str], None], path: str) -> None:
         remove(path)
 
 
-def _taken(store: object) -> TransientError:
+def _busy_error(store: object) -> TransientError:
     return TransientError(f"Another command is writing {store}. Wait for it to end.")
 
 
@@ -68,27 +67,27 @@ class _Lease:
             try:
                 self._write("create")
             except OSError:
-                if self._read() is None:  # else one of two won the race, and the check says which
+                if self._read() is None:  # else two writers raced, and the check finds the winner
                     raise
         else:
-            self._outwait(other)
+            self._wait_for_expiry(other)
             self._write()
-            time.sleep(_RENEWAL_SECONDS / 3)  # of two that take over together, the later stays
+            time.sleep(_RENEWAL_SECONDS / 3)  # if two take over together, the later one wins
         self.check()
         self._renewer.start()
 
     def check(self) -> None:
         if not self._is_ours():
-            raise _taken(self._store)
+            raise _busy_error(self._store)
 
-    def give_up(self) -> None:
+    def release(self) -> None:
         self._over.set()
         self._renewer.join()
         with suppress(Exception):  # it expires anyway
             if self._is_ours():
                 self._filesystem.rm_file(self._path)
 
-    def _outwait(self, other: dict) -> None:
+    def _wait_for_expiry(self, other: dict) -> None:
         if other.get("host") == self._holder["host"] and not psutil.pid_exists(other["pid"]):
             return
         began = time.monotonic()
@@ -97,10 +96,9 @@ class _Lease:
             if (now := self._read()) is None:
                 return
             if now != other:
-                raise _taken(self._store)
+                raise _busy_error(self._store)
             if waited > 2 * _RENEWAL_SECONDS:
-                message = f"The last writer of {self._store} is silent. Waiting to take over."
-                warnings.warn(message, stacklevel=2)
+                warn(f"The last writer of {self._store} is silent. Waiting to take over.")
 
     def _renew(self) -> None:
         while not self._over.wait(_RENEWAL_SECONDS):

@@ -1,8 +1,10 @@
-"""The files that a finished store must hold. Zarr itself reads a lost chunk as empty cells.
+"""The manifest: the list of the files that a finished store must hold.
 
-The list is a group of the store and not an attribute, so a copy made by xarray, which leaves
-out empty chunks, does not claim it. For each array it has the counts of chunks along its axes
-if all are stored, and else the names of those that are.
+It is needed because Zarr reads a lost chunk as empty cells, with no error. For each array it gives
+the number of chunks along each axis if all are stored, or else the names of the stored ones.
+
+It is a group of the store, and not an attribute, so that xarray does not copy it. A copy made by
+xarray leaves out empty chunks, and would then seem damaged.
 """
 
 import json
@@ -62,7 +64,7 @@ def add_manifest(group: zarr.Group, files: Mapping[str, Mapping[str, Any]], url:
 
 
 def missing_files(filesystem: AbstractFileSystem, path: str, files: Collection[str]) -> list[str]:
-    """Those of the manifest's that are not among ``files``. With no manifest, none."""
+    """The manifest's files that are not among ``files``; none if there is no manifest."""
     if FILE not in files:
         return []
     try:
@@ -82,7 +84,7 @@ def _expected(entries: Mapping[str, Mapping[str, list]]) -> Iterator[str]:
 
 
 def edition(filesystem: AbstractFileSystem, path: str) -> bytes | None:
-    """What changes when smgrid replaces the store with one of other inputs or settings."""
+    """A mark that changes when smgrid replaces the store, using other inputs or settings."""
     try:
         return filesystem.cat_file(f"{path}/{EDITION}")
     except FileNotFoundError:

@@ -16,9 +16,9 @@ from smgrid.cube import manifest
 from smgrid.cube.schema import UNFINISHED_KEY, provenance
 
 CODEC = BloscCodec(cname="lz4", shuffle="shuffle")
-# Blosc decodes most spoilt bytes to wrong values. With a checksum, any reader refuses them.
+# Blosc decodes most damaged bytes to wrong values. With a checksum, any reader refuses them.
 CODECS = (CODEC, Crc32cCodec())
-# Fixed, or a store that begins at midnight would count in days and could not hold noon.
+# Left to xarray, a store that begins at midnight would count in days, and could not hold noon.
 _TIME = {"units": "seconds since 1970-01-01", "calendar": "standard", "dtype": "int64"}
 
 
@@ -68,13 +68,13 @@ def create(template: xr.Dataset, url: str, blocks: Mapping[str, int]) -> None:
 
 
 def writable(url: str) -> dict[str, zarr.Array]:
-    """The arrays by name. They store even empty chunks, so that a lost one can be told."""
+    """The arrays by name. They store even empty chunks, so that a lost one is noticed."""
     arrays = open_group(url, "r+").arrays()
     return {name: array.with_config({"write_empty_chunks": True}) for name, array in arrays}
 
 
 def _fill_value(variable: xr.Variable) -> float:
-    """What a chunk that is absent reads as. It must not pass for a good status."""
+    """The value that an absent chunk gives. It must not look like a good status."""
     if variable.dtype.kind == "f":
         return np.nan
     return np.iinfo(variable.dtype).max if "flag_values" in variable.attrs else 0

@@ -1,4 +1,4 @@
-"""``write``: a dataset to a store, one block of pixels at a time."""
+"""Write a dataset to a Zarr store, one block of pixels at a time, in a way that can resume."""
 
 from collections.abc import Mapping
 from functools import partial

@@ -37,9 +37,28 @@ QUEUES = {
 _KINDS = ("local", "kubernetes", *QUEUES)
 _NOT_FROM_A_FILE = {"self", "loop", "asynchronous", "job_cls", "scheduler", "scheduler_cls"}
 
+_LOOPBACK = "127.0.0.1"
+_WORKER_BYTES = 1.5e9
+# Dask makes glibc return freed memory at once, so every chunk's buffers are paged in again. That
+# costs as much as reading and writing them, so our workers keep up to 256 MB for the next chunk.
+REUSE_MEMORY = {"MALLOC_TRIM_THRESHOLD_": 2**28, "MALLOC_MMAP_THRESHOLD_": 2**25}
+# Dask's sampling of itself feeds a dashboard that is off, and takes CPU from the workers.
+_LESS_MONITORING = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "5s",
+    "distributed.worker.memory.monitor-interval": "500ms",
+}
+# The scheduler serves HTTP even with no dashboard, by default on every interface.
+NO_DASHBOARD = {"dashboard": False, "dashboard_address": f"{_LOOPBACK}:0"}
+_ADDRESSES = {"host", "ip", "interface", "listen_address", "scheduler_kwargs"}
+_CONNECT_TIMEOUT, _DASK_CONNECT_TIMEOUT = "10s", "30s"
+
 
 @dataclass(frozen=True)
 class ClusterFile:
+    """A TOML file that describes a cluster: its kind, its size and the library's options."""
+
     path: Path
     kind: str
     minimum: int
@@ -57,7 +76,7 @@ class ClusterFile:
         for key in content.keys() - {"kind", "size", "options"}:
             raise SmgridError(
                 f"{path}: unknown key {key!r}.{_guess(key, ('kind', 'size', 'options'))} Only kind "
-                "and size stand above [options]."
+                "and size may come before [options]."
             )
         kind, size, options = content.get("kind"), content.get("size"), content.get("options", {})
         if kind not in _KINDS:
@@ -81,26 +100,26 @@ class ClusterFile:
     def error(self, text: str) -> SmgridError:
         return SmgridError(f"{self.path}: {text}")
 
-    def check_options(self, takers: Iterable[type]) -> None:
-        """The libraries hand unknown arguments on, to fail later and far away."""
+    def check_options(self, classes: Iterable[type]) -> None:
+        """Refuse an unknown option now. The libraries would pass it on, and fail later."""
         known = {
             name
-            for taker in takers
-            for name, parameter in inspect.signature(taker).parameters.items()
+            for each in classes
+            for name, parameter in inspect.signature(each).parameters.items()
             if parameter.kind != parameter.VAR_KEYWORD
         } - _NOT_FROM_A_FILE
         for name in self.options.keys() - known:
             raise self.error(f"a {self.kind} cluster has no option {name!r}.{_guess(name, known)}")
 
     @contextmanager
-    def blamed(self) -> Iterator[None]:
-        """Whatever the library raises while it starts the cluster, as one line."""
+    def starting(self) -> Iterator[None]:
+        """Turn any error in starting the cluster into one line that names the file."""
         try:
             yield
         except SmgridError as error:
             if str(error).startswith(str(self.path)):
                 raise
-            raise self.error(str(error)) from error
+            raise self.error(error.text) from error
         except Exception as error:
             cause = one_line(str(error)) or type(error).__name__
             raise self.error(f"cannot start the {self.kind} cluster: {cause}.") from error
@@ -114,23 +133,6 @@ def _guess(word: str, known: Collection[str]) -> str:
     return "".join(f" Did you mean {near}?" for near in get_close_matches(word, known, 1))
 
 
-_LOOPBACK = "127.0.0.1"
-_WORKER_BYTES = 1.5e9
-# Dask has glibc return freed memory at once, so that every chunk's buffers are paged in anew,
-# which costs as much as reading and writing them. Ours keep up to 256 MB for the next chunk.
-REUSE_MEMORY = {"MALLOC_TRIM_THRESHOLD_": 2**28, "MALLOC_MMAP_THRESHOLD_": 2**25}
-# Dask's sampling of itself feeds a dashboard that is off, and takes CPU from the workers.
-_UNWATCHED = {
-    "distributed.worker.profile.enabled": False,
-    "distributed.admin.tick.interval": "500ms",
-    "distributed.admin.system-monitor.interval": "5s",
-    "distributed.worker.memory.monitor-interval": "500ms",
-}
-# The scheduler serves HTTP even with no dashboard, by default on every interface.
-NO_DASHBOARD = {"dashboard": False, "dashboard_address": f"{_LOOPBACK}:0"}
-_ADDRESSES = {"host", "ip", "interface", "listen_address", "scheduler_kwargs"}
-
-
 @contextmanager
 def processes(count: int | None, **options: Any) -> Iterator[Client]:
     defaults = {
@@ -142,19 +144,19 @@ def processes(count: int | None, **options: Any) -> Iterator[Client]:
         "silence_logs": logging.CRITICAL,  # a task's error reaches the caller anyway
     }
     memory = {f"distributed.nanny.pre-spawn-environ.{k}": v for k, v in REUSE_MEMORY.items()}
-    with dask.config.set(memory | _UNWATCHED), ExitStack() as stack:
-        with _deaf_to_ctrl_c():
+    with dask.config.set(memory | _LESS_MONITORING), ExitStack() as stack:
+        with _ctrl_c_blocked():
             cluster = stack.enter_context(LocalCluster(**defaults | options))
         yield stack.enter_context(Client(cluster))
 
 
 @contextmanager
-def _deaf_to_ctrl_c() -> Iterator[None]:
-    """A terminal signals the workers too, and each would print a traceback. They inherit this."""
+def _ctrl_c_blocked() -> Iterator[None]:
+    """Workers that start within this ignore Ctrl-C. Otherwise each would print a traceback."""
     if not hasattr(signal, "pthread_sigmask"):
         yield
         return
-    resource_tracker.ensure_running()  # which would else undo the mask
+    resource_tracker.ensure_running()  # started later, it would undo the mask
     before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
     try:
         yield
@@ -171,22 +173,21 @@ def from_file(file: ClusterFile) -> Iterator[Client]:
     # Dask would share the memory among the first workers alone.
     options = {"memory_limit": MEMORY_LIMIT // file.maximum} | file.options
     with ExitStack() as stack:
-        with file.blamed():
+        with file.starting():
             client = stack.enter_context(processes(max(file.minimum, 1), **options))
         if file.is_adaptive:
             client.cluster.adapt(minimum=file.minimum, maximum=file.maximum)
         yield client
 
 
-_PATIENCE, _DASK_PATIENCE = "10s", "30s"
-
-
 @contextmanager
 def at_address(address: str) -> Iterator[Client]:
     configured = dask.config.get("distributed.comm.timeouts.connect")
-    seconds = parse_timedelta(_PATIENCE if configured == _DASK_PATIENCE else configured)
-    # Asked apart, as a client keeps its time limit for later, when the scheduler may be busy.
-    # A thread, as a notebook's own has an event loop already.
+    seconds = parse_timedelta(
+        _CONNECT_TIMEOUT if configured == _DASK_CONNECT_TIMEOUT else configured
+    )
+    # The scheduler is tested first, because a client would keep this short timeout for later, when
+    # the scheduler may be busy. The test has its own thread, since a notebook runs an event loop.
     pool = ThreadPoolExecutor(1)
     try:
         if pool.submit(asyncio.run, _identity(address, seconds)).result() != "Scheduler":

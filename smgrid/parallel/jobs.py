@@ -34,7 +34,7 @@ _RETRY_SECONDS = 60
 @contextmanager
 def from_file(file: ClusterFile) -> Iterator[Client]:
     with ExitStack() as stack:
-        with file.blamed():
+        with file.starting():
             kind = getattr(_library(), QUEUES[file.kind])
             file.check_options([*kind.__mro__[:2], *kind.job_cls.__mro__[:-2]])
             options = with_defaults(file)
@@ -53,12 +53,12 @@ def from_file(file: ClusterFile) -> Iterator[Client]:
                     wait_count=30,  # seconds idle: a place in the queue is slow to regain
                     worker_key=_job_of if options["processes"] > 1 else None,
                 )
-        with watched(client, str(file.path), f"No {file.kind} job has a worker yet", jobs.tend):
+        with watched(client, str(file.path), f"No {file.kind} job has a worker yet", jobs.check):
             yield client
 
 
 def _library() -> ModuleType:
-    """Importing it makes Ctrl-C a silent exit with status 0, as if the run had finished."""
+    """Import dask-jobqueue, but undo its Ctrl-C handler, which exits silently with status 0."""
     handler = signal.getsignal(signal.SIGINT)
     library = require("dask_jobqueue", "hpc")
     if signal.getsignal(signal.SIGINT) is not handler:
@@ -127,7 +127,7 @@ def _job_of(worker: Any) -> str:
 
 def _recording(job_class: type) -> type:
     class Job(job_class):
-        """Keeps a refusal, which Dask would only log, and raise again on closing."""
+        """Keeps a refusal by the queue. Dask would only log it, and raise it on closing."""
 
         refusal: str | None = None
 
@@ -161,8 +161,8 @@ class _Jobs:
 
         self._cluster.sync(scale)
 
-    def tend(self) -> None:
-        """Raises if every job was refused, or ended before it had a worker."""
+    def check(self) -> None:
+        """Replace ended jobs. Raise if every job was refused, or ended before it had a worker."""
         jobs, planned, working = self._cluster.sync(self._snapshot)
         now = time.monotonic()
         self._last_seen |= dict.fromkeys(working, now)
@@ -201,7 +201,7 @@ class _Jobs:
         return dict(self._cluster.workers), planned, planned & names
 
     def _ended(self, jobs: dict[str, Any]) -> dict[str, str]:
-        """Those that have left Slurm's queue, which is asked less often as time goes on."""
+        """The jobs that have left Slurm's queue. Slurm is asked less often as time goes on."""
         now = time.monotonic()
         pause = min(max((now - self._began) / 5, 1), 60)
         if self._file.kind != "slurm" or not jobs or now - self._asked < pause:

@@ -22,7 +22,7 @@ _START_SECONDS = 600  # enough to add a node and pull the image
 @contextmanager
 def from_file(file: ClusterFile) -> Iterator[Client]:
     with ExitStack() as stack:
-        with file.blamed():
+        with file.starting():
             operator = require("dask_kubernetes.operator", "kubernetes")
             file.check_options([operator.KubeCluster])
             spec = cluster_spec(file)

@@ -24,8 +24,8 @@ def map_kernel(
     in a chunk, as ``by_pixel`` makes them. An output is (dtype, *its last dimensions), and
     ``sizes`` has the lengths of new ones.
 
-    A run resumes only if Dask names its tasks alike in any process. So ``function`` and the
-    keywords must be module-level Python functions and plain values, never a numba function.
+    A run resumes only if Dask gives its tasks the same names in any process. So ``function``
+    and the keywords must be module-level Python functions and plain values, never numba functions.
     """
     results = xr.apply_ufunc(
         function,
@@ -42,7 +42,7 @@ def map_kernel(
 
 
 def timeless(values: xr.DataArray | None = None) -> xr.DataArray:
-    """A map in place of a series, or NaN for an absent one: its blocks have a single step."""
+    """A map, or else NaN, to pass in place of a series. Its blocks have a single step."""
     return (xr.DataArray(np.float32(np.nan)) if values is None else values).expand_dims(_ABSENT)
 
 

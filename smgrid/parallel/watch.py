@@ -1,4 +1,4 @@
-"""Keep an eye on workers that run elsewhere: that there are some, and that they run this smgrid."""
+"""Watch workers that run elsewhere: that there are some, and that they run this smgrid."""
 
 import asyncio
 import sys
@@ -21,9 +21,9 @@ def notice(text: str) -> None:
 
 @contextmanager
 def watched(
-    client: Client, label: str, waiting: str, tend: Callable[[], None] = lambda: None
+    client: Client, label: str, waiting: str, check: Callable[[], None] = lambda: None
 ) -> Iterator[None]:
-    """Tell of ``waiting`` for workers, and call ``tend`` now and then. Its error ends the block."""
+    """Print ``waiting`` if there are no workers. Call ``check`` often; its error ends the block."""
     topic = f"smgrid-version-{client.id}"
     failures: list[SmgridError] = []
     over, had_workers = threading.Event(), True
@@ -32,7 +32,7 @@ def watched(
         nonlocal had_workers
         for _, (worker, version) in _ask(client, "events", topic=topic):
             raise _mismatch(label, f"worker {worker}", version)
-        tend()
+        check()
         has_workers = bool(_ask(client, "ncores"))
         if had_workers and not has_workers:
             notice(f"{waiting}. Waiting for one; Ctrl-C stops.")
@@ -50,11 +50,11 @@ def watched(
             except Exception:  # a lost scheduler reaches the caller through its tasks
                 continue
 
-    installed, guard = _version_check(client.id, topic)
+    installed, plugin = _version_check(client.id, topic)
     if (version := client.run_on_scheduler(installed)) != __version__:
         raise _mismatch(label, "the scheduler", version)
     try:
-        client.register_plugin(guard, name=topic)
+        client.register_plugin(plugin, name=topic)
         look()
         threading.Thread(target=watch, name="smgrid-watch", daemon=True).start()
         yield
@@ -76,7 +76,7 @@ def _ask(client: Client, question: str, **arguments: str) -> list:
 
 
 def _version_check(client_id: str, topic: str) -> tuple[Callable[[], str | None], WorkerPlugin]:
-    """Defined in here so that they are sent whole, to processes that may have no smgrid."""
+    """Local definitions are sent with their code, so they run where smgrid is not installed."""
     needed = __version__
 
     def installed() -> str | None:
@@ -85,7 +85,7 @@ def _version_check(client_id: str, topic: str) -> tuple[Callable[[], str | None]
         except (ImportError, AttributeError):
             return None
 
-    class Guard(WorkerPlugin):
+    class VersionCheck(WorkerPlugin):
         """Reports a wrong worker. One that joins later takes no task while our client lives."""
 
         async def setup(self, worker):  # type: ignore[no-untyped-def]
@@ -99,7 +99,7 @@ def _version_check(client_id: str, topic: str) -> tuple[Callable[[], str | None]
                     return
                 await asyncio.sleep(1)
 
-    return installed, Guard()
+    return installed, VersionCheck()
 
 
 def _mismatch(label: str, who: str, version: str | None) -> SmgridError:

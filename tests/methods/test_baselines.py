@@ -130,10 +130,12 @@ def test_bad_points_get_a_status(method):
     np.testing.assert_array_equal(product.soil_moisture, [*moisture[:2], [0.25] * 3])
 
 
+@pytest.mark.filterwarnings("ignore:No pixel could be fitted")
 def test_an_empty_grid_stays_empty(grid):
     assert set(statuses(smgrid.gapfill(grid * np.nan, "dct"))) == {"no_data"}
 
 
+@pytest.mark.filterwarnings("ignore:No pixel could be fitted")
 def test_a_solve_that_does_not_converge_fills_nothing_and_says_so(grid, monkeypatch):
     monkeypatch.setattr(multigrid, "_MOST_STEPS", 2)
     product = smgrid.gapfill(grid, "dct")

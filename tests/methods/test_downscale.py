@@ -239,3 +239,44 @@ def test_the_hold_out_experiments(pair, tmp_path, monkeypatch):
     np.testing.assert_allclose(result.importance.sum("feature"), 1)
     page = (tmp_path / "out" / "report.html").read_text()
     assert all(words in page for words in ("simulated", "hidden truth", "What predicts", "1:2"))
+
+
+def test_paths_and_other_coordinate_names_give_the_same_values(pair, day, tmp_path):
+    names, options = {"lat": "latitude", "lon": "longitude"}, {"regressor": "linear"}
+    expected = on(day, *pair, "one-layer", **options)
+    assert flagged(expected, "modelled").any()
+    coarse, fine = (cube.rename(names).transpose("time", ...) for cube in pair)
+    smgrid.write(coarse, tmp_path / "coarse.zarr")
+    fine = fine.assign_coords(time=fine.indexes["time"].tz_localize("UTC").tz_convert("Asia/Tokyo"))
+    found = on(day, tmp_path / "coarse.zarr", fine, "one-layer", **options)
+    xr.testing.assert_equal(found, expected.rename(names))
+
+
+def test_a_grid_of_latitude_and_longitude_is_downscaled():
+    def grid(values, latitude, longitude):
+        coords = {"latitude": latitude, "longitude": longitude}
+        days = np.array(["2020-06-01", "2020-06-02"], "M8[ns]")
+        return xr.DataArray(values, coords, name="soil_moisture").expand_dims(time=days)
+
+    coarse = grid([[0.1, 0.2], [0.3, 0.4]], [41.5, 40.5], [-100.5, -99.5])
+    scene = np.full((4, 4), np.nan)
+    scene[0, 3] = 0.25
+    fine = grid(scene, 41.75 - np.arange(4) / 2, -100.75 + np.arange(4) / 2)
+    found = smgrid.downscale(coarse, fine, "repeat")
+    assert found.soil_moisture.dims == ("latitude", "longitude", "time")
+    xr.testing.assert_equal(found.coords.to_dataset(), fine.coords.to_dataset())
+    expected = [[0.1, 0.1, 0.2, 0.25], [0.1, 0.1, 0.2, 0.2], *[[0.3, 0.3, 0.4, 0.4]] * 2]
+    np.testing.assert_allclose(found.soil_moisture[..., 1], expected, rtol=1e-6)
+
+
+def test_single_channel_takes_a_granule_a_store_and_any_layout(data, pair, tmp_path):
+    (path,) = (data / "formats" / "smap-l2").iterdir()
+    xr.testing.assert_equal(smgrid.single_channel(path), smgrid.single_channel(smgrid.read(path)))
+    cube = pair[0].isel(time=slice(8, 12)).rename(lat="latitude", lon="longitude")
+    expected = smgrid.single_channel(cube)
+    assert expected.count() > 0
+    assert "latitude" in expected.coords
+    smgrid.write(cube, tmp_path / "cube.zarr")
+    xr.testing.assert_equal(smgrid.single_channel(tmp_path / "cube.zarr"), expected)
+    points = smgrid.single_channel(cube.stack(cell=("y", "x")))
+    xr.testing.assert_equal(points, expected.stack(cell=("y", "x")))

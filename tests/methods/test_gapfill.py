@@ -151,7 +151,8 @@ def test_earlier_parameters_fill_a_period_too_short_to_fit(simulated):
         smgrid.gapfill(simulated.isel(time=slice(370))),
         simulated.isel(time=slice(370, None)),
     )
-    assert "fitted" not in statuses(smgrid.gapfill(later, min_limbs=15))
+    with pytest.warns(UserWarning, match="No pixel could be fitted"):
+        assert "fitted" not in statuses(smgrid.gapfill(later, min_limbs=15))
     product = smgrid.gapfill(later.chunk(x=3), parameters=earlier, min_limbs=15).compute()
     xr.testing.assert_equal(product.delta_z, earlier.delta_z)
     assert product.soil_moisture.isel(time=-1).count() == earlier.delta_z.count() > 50
@@ -199,7 +200,8 @@ def scaled(name, factor, **attrs):
         (lambda c: c.assign(air_temperature=c.precipitation.drop_attrs() * 0 + 12), "273.15"),
         (lambda c: c.assign(porosity=c.truth), "porosity has dimensions"),
         (lambda c: smgrid.gapfill(c).assign(precipitation=c.precipitation), "already gap-filled"),
-        (lambda c: "cube.zarr", "open_cube"),
+        (lambda c: "cube.zarr", "no such file"),
+        (lambda c: c.soil_moisture.values, "not ndarray"),
     ],
 )
 def test_bad_cubes(simulated, change, cause):

@@ -1,4 +1,4 @@
-"""``downscale``: a task for each region and day."""
+"""``downscale``: check the two cubes, and make one task for each region and day."""
 
 from collections import defaultdict
 from itertools import pairwise, product
@@ -9,11 +9,13 @@ import numpy as np
 import xarray as xr
 from sklearn.base import BaseEstimator
 
-from smgrid.core.errors import SmgridError
+from smgrid.core.errors import SmgridError, option
 from smgrid.core.options import check_choice, check_number
 from smgrid.core.variables import VARIABLES, coded
+from smgrid.cube.normalise import as_given, normalised
 from smgrid.cube.schema import RAIN_IN_FILL, provenance, source_of
 from smgrid.grids.slots import Moment, Slots
+from smgrid.ingestion.inputs import CubeLike, as_dataset
 from smgrid.methods.downscale.models import (
     FEWEST_ROWS,
     Flag,
@@ -22,17 +24,16 @@ from smgrid.methods.downscale.models import (
     downscale_day,
     regressor_named,
 )
-from smgrid.methods.downscale.regions import OBSERVED, RADAR, RAIN, Nest, Region
+from smgrid.methods.downscale.regions import BRIGHTNESS, OBSERVED, RADAR, RAIN, Nest, Region
 from smgrid.methods.downscale.single_channel import LIMITS, check_inputs
 
 METHODS = ("two-layer", "one-layer", "one-layer-radar", "repeat", "active-passive")
-_BRIGHTNESS = "brightness_temperature"
 _FLAG = coded(Flag, "where each value comes from, and why; 0 where there is none")
 
 
 def downscale(
-    coarse: xr.Dataset,
-    fine: xr.Dataset,
+    coarse: CubeLike,
+    fine: CubeLike,
     method: str = "two-layer",
     *,
     regressor: str | BaseEstimator = "forest",
@@ -54,23 +55,23 @@ def downscale(
     Parameters
     ----------
     coarse
-        ``soil_moisture`` (m3 m-3) on (y, x, time). ``two-layer`` also needs
-        ``brightness_temperature`` (K), and ``active-passive`` all that ``single_channel`` does.
-        ``precipitation`` (mm) is used if present.
+        A Dataset or a path, with ``soil_moisture`` (m3 m-3) on y and x, or lat and lon, and time.
+        ``two-layer`` also needs ``brightness_temperature`` (K), and ``active-passive`` needs all
+        the inputs of ``single_channel``. ``precipitation`` (mm) is used if present.
     fine
-        ``soil_moisture`` with gaps, on a grid that nests in the coarse one. ``two-layer`` needs
-        its ``brightness_temperature``, and the methods with radar ``backscatter_vv`` and
-        ``backscatter_vh`` (linear). Any other maps are ancillaries.
+        A Dataset or a path, with ``soil_moisture`` that has gaps, on a grid that nests in the
+        coarse one. ``two-layer`` needs its ``brightness_temperature``. The methods that use radar
+        need ``backscatter_vv`` and ``backscatter_vh`` (linear). Any other maps are ancillaries.
     method
         ``two-layer``; ``one-layer``, or ``one-layer-radar`` with radar history among its features;
         ``repeat`` for the coarse value; or ``active-passive``, which needs that day's radar.
     regressor
         ``forest``, ``linear``, ``xgboost``, or any scikit-learn regressor.
     training
-        ``spatial`` (the cells covered that day), ``temporal`` (the gap at its latest cover),
-        or ``both``.
+        ``spatial`` (the cells observed that day), ``temporal`` (the missing cells, on the last
+        day that they were observed), or ``both``.
     history_days
-        How many days to look back for radar, and for the latest cover.
+        How many days to look back for radar, and for a cell's last observation.
     keep_mean
         Shift the unobserved values so that each coarse cell keeps its mean.
     start, end
@@ -97,6 +98,15 @@ def downscale(
     ------
     SmgridError
         For a bad option, grids that do not nest or share no slot, or a variable that is missing.
+
+    Examples
+    --------
+    >>> fine = smgrid.sample()[["soil_moisture"]].isel(time=slice(300, 304))
+    >>> coarse = fine.coarsen(y=2, x=2).mean()
+    >>> gappy = fine.where(fine["x"] > fine["x"][4])  # hide the western half
+    >>> product = smgrid.downscale(coarse, gappy, "repeat", every_slot=True)
+    >>> bool(product["soil_moisture"].count() > gappy["soil_moisture"].count())
+    True
     """
     check_choice("method", method, METHODS)
     check_choice("training", training, ("spatial", "temporal", "both"))
@@ -107,10 +117,12 @@ def downscale(
     settings = Settings(
         method, regressor_named(regressor), training, history_days, bool(keep_mean), max_rows
     )
+    given = as_dataset(fine)
+    coarse, fine = _on_y_and_x(as_dataset(coarse)), _on_y_and_x(given)
     nest = Nest.of(coarse, fine, every_slot)
     coarse_names, fine_names = _needed(nest, settings, source_of(coarse), source_of(fine))
     days = _days(nest, coarse, start, end)
-    reach = 2 * history_days + 15  # a cover's own history, or an ancillary's latest value
+    reach = 2 * history_days + 15  # a training day's own history, or an ancillary's last value
     kept = slice(max(days.start - int(reach / nest.step_days), 0), days.stop)
     large, small = nest.coarse[coarse_names].isel(time=kept), nest.fine[fine_names].isel(time=kept)
 
@@ -143,7 +155,7 @@ def downscale(
         "max_rows": int(max_rows),
         "seed": int(seed),
     }
-    result = _labelled(blocks, nest, days, coarse, record)
+    result = _named_as(given, _labelled(blocks, nest, days, coarse, record))
     if importances:
         result, shares = dask.compute(result, shares)
         return result.assign(importance=_mean_importance(shares))
@@ -151,21 +163,41 @@ def downscale(
     return result if lazy else result.compute()
 
 
+def _is_geographic(cube: xr.Dataset) -> bool:
+    return {"lat", "lon"} <= set(cube.indexes) & set(cube.dims)
+
+
+def _on_y_and_x(given: xr.Dataset) -> xr.Dataset:
+    """The cube, normalised. The axes of a latitude and longitude grid become y and x."""
+    cube = normalised(given)
+    if _is_geographic(cube):
+        cube = cube.assign_coords(y=cube["lat"], x=cube["lon"]).swap_dims(lat="y", lon="x")
+        cube.encoding = given.encoding
+    return cube
+
+
+def _named_as(given: xr.Dataset, result: xr.Dataset) -> xr.Dataset:
+    """The result with the user's names for its coordinates. Its dimensions keep their order."""
+    if _is_geographic(normalised(given)):
+        result = result.swap_dims(y="lat", x="lon").drop_vars(["y", "x"])
+    return as_given(result, given.coords.to_dataset())
+
+
 def _needed(nest: Nest, settings: Settings, coarse: str, fine: str) -> tuple[list[str], list[str]]:
-    """The variables that the method reads of the coarse cube, and of the fine."""
+    """The variables that the method needs from the coarse cube, and from the fine cube."""
     large, small = ["soil_moisture"], ["soil_moisture"]
     if settings.method == "active-passive":
         check_inputs(nest.coarse, "The active-passive method")
         large, small = [*large, *LIMITS], [*small, *RADAR]
     elif settings.method == "two-layer":
-        large, small = [*large, _BRIGHTNESS], list(OBSERVED)
+        large, small = [*large, BRIGHTNESS], list(OBSERVED)
     elif settings.uses_history:
         small += RADAR
     for cube, names, source in ((nest.coarse, large, coarse), (nest.fine, small, fine)):
         if missing := [name for name in names if name not in cube]:
             raise SmgridError(
                 f"{source} has no {' or '.join(missing)}, which {settings.method} needs. Ingest it "
-                "with --retrieval-inputs, or choose the method one-layer."
+                f"with {option('retrieval_inputs', True)}, or choose the method one-layer."
             )
     rain = [name for name in RAIN if name in nest.coarse and name not in nest.ancillaries]
     return large + rain, small + list(nest.ancillaries)
@@ -187,7 +219,7 @@ def _days(nest: Nest, coarse: xr.Dataset, start: Moment | None, end: Moment | No
 
 
 def _spans(size: int, most: int) -> list[slice]:
-    """Alike in length, so that no region is a sliver."""
+    """Cut an axis into parts of about equal length, so that no region is very narrow."""
     edges = np.linspace(0, size, -(-size // max(most, 1)) + 1).round().astype(int).tolist()
     return [slice(*pair) for pair in pairwise(edges)]
 
@@ -195,8 +227,8 @@ def _spans(size: int, most: int) -> list[slice]:
 def _labelled(
     blocks: np.ndarray, nest: Nest, days: range, coarse: xr.Dataset, record: dict
 ) -> xr.Dataset:
-    like = nest.fine["soil_moisture"].isel(time=slice(days.start, days.stop))
-    located = {key: like.attrs[key] for key in ("grid_mapping",) if key in like.attrs}
+    template = nest.fine["soil_moisture"].isel(time=slice(days.start, days.stop))
+    located = {key: template.attrs[key] for key in ("grid_mapping",) if key in template.attrs}
     marks = dict(located)
     if earlier := coarse["soil_moisture"].attrs.get(RAIN_IN_FILL):
         marks[RAIN_IN_FILL] = earlier
@@ -207,7 +239,7 @@ def _labelled(
         "soil_moisture": (("y", "x", "time"), moisture, VARIABLES["soil_moisture"] | marks),
         "flag": (("y", "x", "time"), flag, _FLAG | located),
     }
-    coords = dict(like.coords) | {
+    coords = dict(template.coords) | {
         name: nest.fine[name] for name in located.values() if name in nest.fine
     }
     comment = {

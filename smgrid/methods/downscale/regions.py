@@ -5,20 +5,22 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from smgrid.core.errors import SmgridError
+from smgrid.core.errors import SmgridError, option
 from smgrid.core.variables import RETRIEVAL_INPUTS
 from smgrid.cube.schema import check_cube, check_range, source_of, step_days
 
+BRIGHTNESS = "brightness_temperature"
 RADAR = ("backscatter_vv", "backscatter_vh")
-OBSERVED = ("soil_moisture", "brightness_temperature", *RADAR)
+OBSERVED = ("soil_moisture", BRIGHTNESS, *RADAR)
 RAIN = tuple(f"rain_{days}_days_ago" for days in range(3))
-# What comes with a scene is absent in the gaps, so it cannot be an ancillary.
+# These come with a scene and are absent in its gaps, so they cannot be ancillaries.
 _OF_THE_SCENE = (*OBSERVED, *RETRIEVAL_INPUTS, "retrieval_count", "acquisition_time", "flag")
+_STALE_DAYS = 14  # how long an ancillary's value is used, as for temperature under cloud
 
 
 @dataclass(frozen=True)
 class Nest:
-    """Both are on (y, x, time), with one time axis. ``fine`` has the ancillaries too."""
+    """Two cubes on (y, x, time), with one time axis. ``fine`` also has the ancillaries."""
 
     coarse: xr.Dataset
     fine: xr.Dataset
@@ -31,7 +33,9 @@ class Nest:
         for cube in (coarse, fine):
             check_cube(cube)
             if not {"y", "x"} <= set(cube.indexes) or "soil_moisture" not in cube:
-                raise SmgridError(f"{source_of(cube)} must be a grid of soil_moisture on y and x.")
+                raise SmgridError(
+                    f"{source_of(cube)} must have soil_moisture on y and x, or on lat and lon."
+                )
         names = f"{source_of(fine)} and {source_of(coarse)}"
         factor, (coarse, fine) = _nested(coarse, fine, names)
         days = step_days(coarse)
@@ -40,7 +44,8 @@ class Nest:
             coarse, days = _mornings(coarse, days), 1.0
         if not np.isin(fine["time"], coarse["time"]).any():
             raise SmgridError(
-                f"{names} share no slot. Ingest both for the same dates, --step and --offset."
+                f"{names} share no slot. Ingest both for the same dates, and with the same "
+                f"{option('step')} and {option('offset')}."
             )
         # From the first scene, which may be history for the coarse cube's first days.
         step = np.timedelta64(round(days * 86400), "s")
@@ -62,7 +67,7 @@ class Nest:
 
 
 def _nested(coarse: xr.Dataset, fine: xr.Dataset, names: str) -> tuple[int, list[xr.Dataset]]:
-    """How many fine cells span a coarse one, and both cubes where the fine fills the coarse."""
+    """How many fine cells span a coarse one, and both cubes cut to the cells that they share."""
     factors, cuts = set(), []
     for axis in "yx":
         large, small = coarse[axis].values.astype(float), fine[axis].values.astype(float)
@@ -89,7 +94,7 @@ def _nested(coarse: xr.Dataset, fine: xr.Dataset, names: str) -> tuple[int, list
             [slice(whole[0], whole[-1] + 1), slice(starts[whole[0]], starts[whole[-1]] + factor)]
         )
     if len(factors) > 1:
-        raise SmgridError(f"The grids of {names} do not nest alike along y and x.")
+        raise SmgridError(f"The grids of {names} nest by different factors along y and x.")
     return factors.pop(), [
         cube.isel(y=y, x=x) for cube, y, x in zip((coarse, fine), *cuts, strict=True)
     ]
@@ -108,13 +113,10 @@ def _with_past_rain(cube: xr.Dataset) -> xr.Dataset:
 def _mornings(cube: xr.Dataset, days: float) -> xr.Dataset:
     """The slot of each day that is nearest SMAP's descending pass, at 6 in local time."""
     if "lon" not in cube.variables:
-        raise SmgridError(f"{source_of(cube)} has no lon to tell its mornings by.")
+        raise SmgridError(f"{source_of(cube)} has no lon, so its morning slots are unknown.")
     per_day, dates = round(1 / days), cube["time"].dt
     local = (dates.hour + dates.minute / 60).values[:per_day] + np.median(cube["lon"].values) / 15
     return cube.isel(time=slice(int(np.abs((local + 6) % 24 - 12).argmin()), None, per_day))
-
-
-_STALE_DAYS = 14  # for an ancillary, such as surface temperature under cloud
 
 
 @dataclass(frozen=True)
@@ -151,7 +153,7 @@ class Region:
         }
         check_range("soil_moisture", small["soil_moisture"], "The fine cube")
         if (large["soil_moisture"] > 1).sum() > np.isfinite(large["soil_moisture"]).sum() / 2:
-            # Only if most are, since a water balance can pass 1 after a storm.
+            # Only if most values are above 1, since a water balance can pass 1 in a storm.
             check_range("soil_moisture", large["soil_moisture"], "The coarse cube")
         for name in set(RADAR) & small.keys():
             large[name] = _mean(small[name].reshape(rows * columns, factor**2, -1), axis=1)
@@ -171,7 +173,7 @@ class Region:
     def radar_history(
         self, cells: np.ndarray, days: np.ndarray, steps: int
     ) -> dict[str, np.ndarray]:
-        """Mao et al.'s Table 2, from the steps before each day and never that day."""
+        """The features of Mao et al.'s Table 2, from the steps before each day only."""
         features = {}
         for name in RADAR:
             small = _window(self.fine[name], cells, days - 1, steps)
@@ -197,7 +199,7 @@ class Region:
             features[name] = self.of_parent(name, cells, days)
         return features
 
-    def days_since_cover(self, day: int, steps: int) -> np.ndarray:
+    def steps_since_seen(self, day: int, steps: int) -> np.ndarray:
         """For each cell, the steps back to its latest earlier value; 0 if over ``steps``."""
         seen = ~np.isnan(self.fine["soil_moisture"][:, max(day - steps, 0) : day][:, ::-1])
         return (seen.argmax(axis=1) + 1) * seen.any(axis=1) if day else np.zeros(len(seen), int)

@@ -19,7 +19,7 @@ from smgrid_kernels.multigrid import penalised_grid
 _GRIDS = (("y", "x"), ("lat", "lon"), ("latitude", "longitude"))
 
 
-def grid_dims(cube: xr.Dataset) -> tuple[str, str] | None:
+def _grid_dims(cube: xr.Dataset) -> tuple[str, str] | None:
     """The two dimensions along which pixels are neighbours, or None for points."""
     dims = set(cube["soil_moisture"].dims) - {"time"}
     for pair in _GRIDS:
@@ -33,8 +33,8 @@ def grid_dims(cube: xr.Dataset) -> tuple[str, str] | None:
     return None
 
 
-def solve_tiles(cube: xr.Dataset, dims: tuple[str, str], settings: Options) -> xr.DataArray:
-    """The minimum of each tile with its margin, cut back to the tile. Lazy if the cube is."""
+def _solve_tiles(cube: xr.Dataset, dims: tuple[str, str], settings: Options) -> xr.DataArray:
+    """Solve each tile with a margin around it, and keep the tile. Lazy if the cube is."""
     moisture = cube["soil_moisture"].variable.transpose(*dims, "time")
     sides = [_sides(size, settings) for size in moisture.shape[:2]]
     margins = {axis: settings.dct_margin * (len(sides[axis]) > 1) for axis in (0, 1)}
@@ -75,13 +75,13 @@ def linear(
 def dct(
     cube: xr.Dataset, parameters: xr.Dataset | None, settings: Options
 ) -> dict[str, xr.DataArray]:
-    if dims := grid_dims(cube):
-        return _fill(cube, settings, solve_tiles(cube, dims, settings))
+    if dims := _grid_dims(cube):
+        return _fill(cube, settings, _solve_tiles(cube, dims, settings))
     return _fill(cube, settings, partial(_penalised, settings.dct_smoothing))
 
 
 def _straight(moisture: np.ndarray, estimate: np.ndarray) -> None:
-    # A bare kernel in a graph gets a new name in each process, so its run could not resume.
+    # Dask names a numba function differently in each process, and a run could then not resume.
     straight_lines(moisture, estimate)
 
 

@@ -1,4 +1,4 @@
-"""What the gap-filling methods are given: their options, and checks on the cube."""
+"""What the gap-filling methods share: their options, checks on the cube, and its arrays."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -84,7 +84,7 @@ def temperature_of(cube: xr.Dataset) -> xr.DataArray:
 
 
 def check_earlier(product: xr.Dataset, moisture: xr.DataArray, needed: Sequence[str]) -> None:
-    """Raise unless ``product`` has a status and the ``needed`` maps, for these very pixels."""
+    """Raise unless ``product`` has a status and the ``needed`` maps, for the same pixels."""
     if not isinstance(product, xr.Dataset):
         raise SmgridError(
             f"parameters must be an earlier product, not {shown(product)}; open_cube(path) gives "
@@ -96,16 +96,22 @@ def check_earlier(product: xr.Dataset, moisture: xr.DataArray, needed: Sequence[
             f"{source} has no {missing[0]}. As parameters, give a product of the same method."
         )
     status, places = product["status"], moisture.isel(time=0, drop=True)
-    if dict(status.sizes) != dict(places.sizes) or not all(
-        places[name].variable.broadcast_equals(status[name].variable)
-        for name in places.coords.keys() & status.coords.keys()
-        if places[name].ndim
-    ):
-        sizes = dict(status.sizes), dict(places.sizes)
-        fault = "their coordinates differ" if sizes[0] == sizes[1] else "{} and {}".format(*sizes)
-        raise SmgridError(
-            f"{source} is for other pixels than the cube: {fault}. Select the same in both."
-        )
+    sizes = dict(status.sizes), dict(places.sizes)
+    if sizes[0] != sizes[1]:
+        fault = "{} and {}".format(*sizes)
+    elif different := [
+        str(name)
+        for name, coordinate in places.coords.items()
+        if coordinate.ndim
+        and name in status.coords
+        and not coordinate.variable.broadcast_equals(status[name].variable)
+    ]:
+        fault = f"their coordinates differ ({', '.join(different)})"
+    else:
+        return
+    raise SmgridError(
+        f"{source} is for other pixels than the cube: {fault}. Select the same in both."
+    )
 
 
 def checked_rows(
@@ -115,7 +121,11 @@ def checked_rows(
     temperature: np.ndarray,
     source: str,
 ) -> tuple[np.ndarray, ...]:
-    """Moisture, rain and porosity by pixel; then the lowest and highest retrieval and most rain."""
+    """Check a block's ranges, and give it with one row for each pixel.
+
+    Returns moisture, rain and porosity, then each pixel's lowest and highest retrieval and its
+    highest rain.
+    """
     pixels, steps = moisture.shape[:-1], moisture.shape[-1]
     moisture, rain = rows(moisture, pixels, steps), rows(rain, pixels, steps)
     porosity = rows(porosity[..., None], pixels, 1)[:, 0]

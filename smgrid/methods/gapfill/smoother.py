@@ -33,8 +33,8 @@ class Prior(NamedTuple):
 
 _MOISTURE, _RATE = "m3 m-3", "day-1"
 
-# Rounded from the fits to half of the real pixels in docs/smoother.md, and then widened. The
-# seasons have no centre, so that both hemispheres are alike.
+# These come from fits to half of the real pixels in docs/smoother.md, rounded and widened. The
+# seasonal terms are centred on 0, so that both hemispheres are treated alike.
 PRIORS = {
     "delta_z": Prior("mm", "hydrologic depth", 60, 0.8),
     # These two centres are added to the 2nd percentile and the highest of the retrievals.
@@ -123,7 +123,7 @@ def calendar_of(cube: xr.Dataset) -> np.ndarray:
 
 
 def prior_centres(moisture: np.ndarray) -> np.ndarray:
-    """A row for each (pixel, time) series, all of which have retrievals."""
+    """The priors' centres, as a row for each (pixel, time) series. Each must have retrievals."""
     ordered = np.sort(moisture, axis=1)  # NaN goes last
     last, pixels = np.count_nonzero(~np.isnan(moisture), axis=1) - 1, np.arange(len(moisture))
     centres = np.tile([float(prior.centre) for prior in PRIORS.values()], (len(moisture), 1))
@@ -185,7 +185,7 @@ def _smooth_block(
 
 
 def _fit(forcing: tuple, wanted: np.ndarray, count: np.ndarray) -> np.ndarray:
-    """The parameter table, but for phi; NaN where it is not ``wanted``."""
+    """The parameter table, without phi; NaN for pixels that are not ``wanted``."""
     parameters, freedom = np.full((len(wanted), COUNT), np.nan), np.full(len(wanted), np.nan)
     parameters[wanted] = prior_centres(forcing[0][wanted])
     spreads = np.array([prior.spread for prior in PRIORS.values()])

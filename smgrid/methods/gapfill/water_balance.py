@@ -1,4 +1,4 @@
-"""The water balance of Zhang et al. (2023) in its five flows, mapped over a cube."""
+"""The water balance of Zhang et al. (2023) in its five variants, mapped over a cube."""
 
 from typing import NamedTuple
 
@@ -44,7 +44,7 @@ LOWESS_KNOTS = 65
 # The columns of a parameter table. The kernels take the first five.
 PARAMETERS = ("delta_z", "alpha", "p1", "p2", "phi", "beta")
 _DELTA_Z, _ALPHA, _P1, _P2, _PHI, _BETA = range(len(PARAMETERS))
-OUTPUTS = {
+_OUTPUTS = {
     "soil_moisture": (np.float32, "time"),
     "flag": (np.uint8, "time"),
     "loss": (np.float32, "time"),
@@ -56,7 +56,40 @@ OUTPUTS = {
 }
 
 
-def fill_block(
+def balance(
+    cube: xr.Dataset, parameters: xr.Dataset | None, settings: Options, *, flow: Flow
+) -> dict[str, xr.DataArray]:
+    earlier = [] if parameters is None else _earlier_fit(parameters, cube["soil_moisture"], flow)
+    results = map_kernel(
+        _fill_block,
+        by_pixel(*inputs_of(cube), *earlier),
+        _OUTPUTS,
+        core=("time", "parameter", "knot"),
+        sizes={"parameter": len(PARAMETERS), "knot": LOWESS_KNOTS if flow.lowess else 2},
+        flow=flow,
+        step_days=step_days(cube),
+        options=settings,
+        source=source_of(cube),
+    )
+    table, curve = results.pop("table"), results.pop("loss_curve")
+    results |= columns(table, PARAMETERS) | {"loss_p1": curve[..., 0], "loss_p2": curve[..., -1]}
+    return results | ({"loss_curve": curve} if flow.lowess else {})
+
+
+def _earlier_fit(product: xr.Dataset, moisture: xr.DataArray, flow: Flow) -> list[xr.DataArray]:
+    """The status, parameter table and loss curves of ``product``, if they suit this run."""
+    check_earlier(product, moisture, (*PARAMETERS, "loss_p1", "loss_p2"))
+    if flow.lowess != ("loss_curve" in product):
+        kind, methods = ("quantile", "pqo, pqd or pqf") if flow.lowess else ("LOWESS", "plo or pld")
+        raise SmgridError(
+            f"{source_of(product)} holds {kind} loss functions, which suit only {methods}."
+        )
+    table = product[list(PARAMETERS)].to_dataarray("parameter")
+    ends = product[["loss_p1", "loss_p2"]].to_dataarray("knot")
+    return [product["status"], table, product["loss_curve"] if flow.lowess else ends]
+
+
+def _fill_block(
     moisture: np.ndarray,
     rain: np.ndarray,
     porosity: np.ndarray,
@@ -85,7 +118,7 @@ def fill_block(
         status[status == Status.NO_DATA] = Status.NO_PARAMETERS
         table = rows(earlier[1], pixels, len(PARAMETERS)).copy()
         table[:, _PHI] = np.maximum(table[:, _PHI], np.fmax(phi, 0))
-        # Fitted on shorter steps, it would drain more than the excess and dry the soil out.
+        # An alpha from shorter steps would drain more than the excess, and dry the soil out.
         table[:, _ALPHA] = np.minimum(table[:, _ALPHA], 1 / step_days)
         curves = rows(earlier[2], pixels, earlier[2].shape[-1])
         status[np.isfinite(table[:, _DELTA_Z])] = Status.FITTED
@@ -144,36 +177,3 @@ def _fit(
     table = np.column_stack([table, np.full(count, np.nan) if flow.lowess else BETAS[choice]])
     table[np.isnan(ends[:, 0])] = np.nan
     return table.astype(np.float32), curves[np.arange(count), choice].astype(np.float32)
-
-
-def balance(
-    cube: xr.Dataset, parameters: xr.Dataset | None, settings: Options, *, flow: Flow
-) -> dict[str, xr.DataArray]:
-    earlier = [] if parameters is None else _earlier_fit(parameters, cube["soil_moisture"], flow)
-    results = map_kernel(
-        fill_block,
-        by_pixel(*inputs_of(cube), *earlier),
-        OUTPUTS,
-        core=("time", "parameter", "knot"),
-        sizes={"parameter": len(PARAMETERS), "knot": LOWESS_KNOTS if flow.lowess else 2},
-        flow=flow,
-        step_days=step_days(cube),
-        options=settings,
-        source=source_of(cube),
-    )
-    table, curve = results.pop("table"), results.pop("loss_curve")
-    results |= columns(table, PARAMETERS) | {"loss_p1": curve[..., 0], "loss_p2": curve[..., -1]}
-    return results | ({"loss_curve": curve} if flow.lowess else {})
-
-
-def _earlier_fit(product: xr.Dataset, moisture: xr.DataArray, flow: Flow) -> list[xr.DataArray]:
-    """The status, parameter table and loss curves of ``product``, if they suit this run."""
-    check_earlier(product, moisture, (*PARAMETERS, "loss_p1", "loss_p2"))
-    if flow.lowess != ("loss_curve" in product):
-        kind, methods = ("quantile", "pqo, pqd or pqf") if flow.lowess else ("LOWESS", "plo or pld")
-        raise SmgridError(
-            f"{source_of(product)} holds {kind} loss functions, which suit only {methods}."
-        )
-    table = product[list(PARAMETERS)].to_dataarray("parameter")
-    ends = product[["loss_p1", "loss_p2"]].to_dataarray("knot")
-    return [product["status"], table, product["loss_curve"] if flow.lowess else ends]

@@ -138,8 +138,8 @@ def test_a_signal_cancels_the_queued_jobs(described, fake_slurm, tmp_path, numbe
     fake_slurm()
     described(SLURM + ON_LOOPBACK)
     script = (
-        "import signal, dask, typer; from smgrid.cli._computing import computing\n"
-        "from smgrid.cli._terminal import reporting\n"
+        "import signal, dask, typer; from smgrid.cli.computing import computing\n"
+        "from smgrid.cli.terminal import reporting\n"
         "signal.signal(signal.SIGINT, signal.default_int_handler)\n"
         "def main():\n"
         "    with reporting(), computing(None, None, 'c.toml'):\n"
