@@ -11,7 +11,6 @@ import smgrid
 from smgrid.parallel.signals import exiting_on_signals
 
 if TYPE_CHECKING:
-    import pandas as pd
     import xarray as xr
 
 _SMALL = 20_000_000  # so many values take less time to fill than workers take to start
@@ -60,32 +59,21 @@ def check_fits(output: str, dataset: "xr.Dataset", source: str) -> None:
         )
 
 
+def write_output(result: "xr.Dataset", output: str, overwrite: bool) -> "xr.Dataset":
+    """Compute and write the result, and return what was written."""
+    if not is_table_output(output):
+        smgrid.write(result, output, overwrite=overwrite)
+        return smgrid.open_cube(output)
+    result = result.compute()
+    columns = [str(name) for name, array in result.items() if "time" in array.dims]
+    smgrid.export(result, output, variables=[*columns, "status"], overwrite=overwrite)
+    return result
+
+
 def write_result(
     result: "xr.Dataset", source: "xr.Dataset", output: str, overwrite: bool
 ) -> "xr.Dataset":
-    """Compute and write the result, and return what was written."""
-    if is_table_output(output):
-        _write_table(result := result.compute(), source, output)
-        return result
-    smgrid.write(result, output, overwrite=overwrite)
-    return smgrid.open_cube(output)
-
-
-def _write_table(result: "xr.Dataset", source: "xr.Dataset", output: str) -> None:
-    """If ``source`` came from a table, each site keeps to its own period."""
-    from smgrid.core.paths import local_path
-    from smgrid.cube.schema import own_periods
-    from smgrid.writers.csv import series_tables, write_csv_parts
-
-    inside = own_periods(source)
-
-    def parts() -> Iterator["pd.DataFrame"]:
-        done = 0
-        for part in series_tables(result, ["status"] * ("status" in result)):
-            yield part if inside is None else part[inside.ravel()[done : done + len(part)]]
-            done += len(part)
-
-    write_csv_parts(parts(), local_path(output))
+    return write_output(result, output, overwrite)
 
 
 def in_blocks(cube: "xr.Dataset") -> "xr.Dataset":

@@ -10,7 +10,7 @@ from smgrid.cli.computing import (
     computing,
     is_small,
     is_table_output,
-    write_result,
+    write_output,
 )
 from smgrid.cli.options import (
     Cluster,
@@ -83,7 +83,7 @@ def gapfill(
     else:
         product = smgrid.gapfill(dataset, method or "pqf", parameters or None, **options)
     with computing(workers, scheduler, cluster, is_small(dataset)):
-        product = write_result(product, dataset, output, overwrite or append)
+        product = write_output(product, output, overwrite or append)
         lines = summary(product)
     if append:
         lines.append(("Added", f"{added:,} slot(s)"))

@@ -75,6 +75,11 @@ def _open(store: Location) -> xr.Dataset:
         options = {"engine": "zarr", "consolidated": False, "storage_options": storage_options(url)}
     elif is_begun(store):
         raise unfinished_error(os.fspath(store))
+    elif filesystem.isfile(path) and path.lower().endswith((".csv", ".tsv", ".xlsx")):
+        raise SmgridError(
+            f"{store} is a table, and this needs a cube or product. {command('ingest')} and "
+            f"{command('gapfill')} make one from a table."
+        )
     elif filesystem.isfile(path) and not is_remote(url):
         options = {"engine": "netcdf4"}
     elif filesystem.isfile(path):

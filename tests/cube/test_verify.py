@@ -88,6 +88,9 @@ def test_a_damaged_netcdf_file_is_a_problem_and_an_absent_store_an_error(tmp_pat
     assert smgrid.verify(path).corrupt == [str(path)]
     with pytest.raises(smgrid.SmgridError, match="no such file"):
         smgrid.verify(tmp_path / "absent.zarr")
+    (tmp_path / "a.csv").write_text("time,soil_moisture\n2020-01-01,0.2\n")
+    with pytest.raises(smgrid.SmgridError, match="is a table"):
+        smgrid.verify(tmp_path / "a.csv")
 
 
 @pytest.mark.parametrize("name", ["soil_moisture/c/4/0", "time/c/0", "porosity/zarr.json"])
