@@ -22,27 +22,24 @@ def demo(
     cluster: Cluster = None,
 ) -> None:
     """Run the whole job on simulated data, and write a report."""
-    folder = _claim(output)
+    folder = _own_folder(output)
     cube, stations = folder / "cube.zarr", folder / "stations.zip"
     products = [folder / f"{method}.zarr" for method in _METHODS]
     with computing(workers, scheduler, cluster):
         _ingest(_simulate(folder, stations, days), cube)
         for method, product in zip(_METHODS, products, strict=True):
             _fill(cube, method, product)
-    _validate(products, cube, stations, folder / "validation")
-    _report(products[-1], folder / "validation", folder / "report.html")
+    validation = _validate(products, stations, folder / "validation")
+    _report(products[-1], validation, folder / "report.html")
 
 
 def _simulate(folder: Path, stations: Path, days: int) -> Path:
-    from smgrid.grids.box import parse_box
-    from smgrid.grids.grid import EASE, cells_in
     from smgrid.synthetic.granules import write_granules
     from smgrid.synthetic.stations import write_stations
     from smgrid.synthetic.world import World
 
-    granules = folder / f"granules-{days}-days"
+    granules, world = folder / f"granules-{days}-days", World.in_box(_BOX)
     say(f"Simulating {days} days of SMAP and IMERG: {49 * days:,} files in {granules}")
-    world = World(cells_in(EASE["9km"], parse_box(_BOX)))
     write_granules(world, granules, _FIRST_DAY, days)
     write_stations(world, stations, _FIRST_DAY, days)
     return granules
@@ -55,46 +52,36 @@ def _ingest(granules: Path, cube: Path) -> None:
     show(f"\nsmgrid ingest {granules} -o {cube} --bbox {_BOX}", summary(ingested))
 
 
-def _fill(cube: Path, method: str, path: Path) -> None:
-    from smgrid.cube.schema import recorded
+def _fill(cube: Path, method: str, product: Path) -> None:
     from smgrid.reporting.summaries import fit_summary
 
-    smgrid.write(smgrid.gapfill(smgrid.open_cube(cube), method), path, overwrite=True)
-    product = smgrid.open_cube(path)
-    lines = fit_summary(product, recorded(product, "gapfill"))
-    show(f"\nsmgrid gapfill {cube} -o {path} --method {method}", lines)
+    smgrid.write(smgrid.gapfill(cube, method), product, overwrite=True)
+    line = f"smgrid gapfill {cube} -o {product} --method {method}"
+    show(f"\n{line}", fit_summary(smgrid.open_cube(product)))
 
 
-def _validate(products: list[Path], cube: Path, stations: Path, folder: Path) -> None:
+def _validate(products: list[Path], stations: Path, folder: Path) -> Path:
     from smgrid.reporting.summaries import validation_summary
-    from smgrid.writers.results import write_validation
 
-    measured = smgrid.read(stations)
-    measured.encoding["source"] = str(stations.absolute())
-    opened = [smgrid.open_cube(product) for product in products]
-    result = smgrid.validate(opened, measured, cube=smgrid.open_cube(cube))
-    write_validation(result, folder)
+    result = smgrid.validate(products, stations.absolute())
+    smgrid.export(result, folder, overwrite=True)
     line = f"smgrid validate {' '.join(map(str, products))} --stations {stations} -o {folder}"
     show(f"\n{line}", validation_summary(result))
+    return folder
 
 
-def _report(product: Path, folder: Path, page: Path) -> None:
-    from smgrid.reporting.context import ReportContext, open_validation
-    from smgrid.reporting.gapfill_page import page_of
+def _report(product: Path, validation: Path, page: Path) -> None:
     from smgrid.reporting.overview import draw_overview
-    from smgrid.reporting.page import write_page
 
-    say(f"\nsmgrid report {product} --validation {folder} -o {page}")
-    with open_validation(folder) as validation:
-        subject = ReportContext.of(smgrid.open_cube(product), validation=validation)
-        write_page(page_of(subject), page)
-        footnote = "Simulated satellite, rain and station data, from smgrid demo. Not observations."
-        draw_overview(subject, footnote, page.with_name("figure.png"))
+    say(f"\nsmgrid report {product} --validation {validation} -o {page}")
+    smgrid.report(product, page, validation=validation, overwrite=True)
+    footnote = "Simulated satellite, rain and station data, from smgrid demo. Not observations."
+    draw_overview(product, validation, footnote, page.with_name("figure.png"))
     say(f"\nAll of these data are simulated, not observed. Open {page} in a browser.")
 
 
-def _claim(output: str) -> Path:
-    """The demo replaces its own results, so it keeps to a folder of its own."""
+def _own_folder(output: str) -> Path:
+    """The demo replaces its own results, so it refuses a folder that holds other files."""
     from smgrid.core.paths import local_path, writing
 
     with writing(folder := local_path(output)):

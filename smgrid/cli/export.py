@@ -58,7 +58,7 @@ def export(
     smgrid export product.zarr -o product.nc
     smgrid export product.zarr -o maps/ --format geotiff --end 2020-05-31
     """
-    from smgrid.writers.summary import export_summary
+    from smgrid.reporting.summaries import export_summary
 
     points = [parse_place(text) for text in pixel] if pixel else None
     part: dict = {"bbox": bbox, "points": points, "start": start, "end": end}

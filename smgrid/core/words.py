@@ -1,12 +1,14 @@
-"""Numbers, units, places and times as the page writes them."""
+"""Numbers, units, places and times as text, for reports, figures and messages."""
 
 import math
+import re
 
 import numpy as np
 import xarray as xr
 
 MOISTURE_UNITS = "m³ m⁻³"
 MISSING = "\N{EN DASH}"
+_EXPONENT = re.compile(r"(?<=[A-Za-z])-?\d(?!\w)")
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
@@ -21,7 +23,7 @@ def number(value: float, spec: str = ".3g") -> str:
 
 
 def percent(part: float, whole: float) -> str:
-    """0% means none and 100% means all."""
+    """It is 0% only for none, and 100% only for all."""
     if not whole:
         return MISSING
     share = 100 * part / whole
@@ -35,8 +37,9 @@ def counted(count: int, noun: str) -> str:
 
 
 def units(cf_units: str) -> str:
-    """Exponents are raised, and a pure number has no units."""
-    return "" if cf_units == "1" else cf_units.translate(_RAISED)
+    """CF units as they are printed: "m3 m-3" becomes "m³ m⁻³", and "1" becomes nothing."""
+    raised = _EXPONENT.sub(lambda power: power[0].translate(_RAISED), cf_units)
+    return "" if cf_units == "1" else raised
 
 
 def position(lat: float, lon: float) -> str:
@@ -67,7 +70,7 @@ def sentence(text: str) -> str:
 
 
 def median(values: np.ndarray) -> float:
-    """Of the finite values; NaN, with no warning, if there is none."""
+    """The median of the finite values. If there are none it is NaN, with no warning."""
     known = values[np.isfinite(values)]
     return float(np.median(known)) if known.size else math.nan
 

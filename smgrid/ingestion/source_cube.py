@@ -4,13 +4,14 @@ import os
 import warnings
 from collections.abc import Iterator
 
+import pandas as pd
 import xarray as xr
 
 from smgrid.core.errors import SmgridError, TransientError
 from smgrid.core.paths import is_remote, reaching
 from smgrid.cube.normalise import normalised
 from smgrid.cube.schema import recorded, source_of
-from smgrid.ingestion.inputs import open_cube
+from smgrid.ingestion.inputs import CubeLike, as_cube, open_cube
 from smgrid.ingestion.table import is_table
 
 
@@ -33,26 +34,44 @@ def recorded_cubes(product: xr.Dataset) -> Iterator[xr.Dataset]:
         if is_remote(candidate) and not is_remote(own):
             continue  # opening a colleague's local file must not contact their server
         try:
-            cube = _reopened(candidate, recorded(product, "ingest") or {})
+            with warnings.catch_warnings(action="ignore"):  # the user saw them the first time
+                cube = open_source(candidate, product)
         except SmgridError as error:
             if isinstance(error, TransientError) and is_remote(candidate):
                 raise
         else:
-            if cube is not None:
-                yield normalised(cube)
+            yield cube
 
 
-def _reopened(path: str, ingest: dict) -> xr.Dataset | None:
-    with reaching(path):
-        if not is_table(path):
-            return open_cube(path)
+def open_source(given: CubeLike, product: xr.Dataset) -> xr.Dataset:
+    """Open ``given`` as the product's cube, normalised.
+
+    A table is read with the columns, the units and the step that the product was made with.
+    """
+    ingest = recorded(product, "ingest") or {}
+    if isinstance(given, xr.Dataset | xr.DataArray) or not ingest or not _is_table(given):
+        return as_cube(given)
     # Products of release 0.1.0 record the step, but not the options that the table was read with.
     options = ingest.get("table") or {"step": f"{ingest.get('step_seconds', 0) // 60}min"}
-    with warnings.catch_warnings(action="ignore"):  # the user saw them when it was first read
-        cube = open_cube(path, **{key: options.get(key) for key in ("variable", "units", "step")})
+    cube = open_cube(given, **{key: options.get(key) for key in ("variable", "units", "step")})
     # With another column, or other units, the rain would be silently wrong.
-    return cube if _columns(recorded(cube, "ingest")) == _columns(ingest) else None
+    if _columns(recorded(cube, "ingest")) != _columns(ingest):
+        raise SmgridError(
+            f"{cube.encoding.get('source', 'The table')} does not have the columns and units that "
+            f"{source_of(product)} was made from."
+        )
+    return normalised(cube)
 
 
-def _columns(ingest: dict) -> list[dict[str, str] | None]:
-    return [each.get("variables") for each in ingest.get("inputs", {}).values()]
+def _is_table(given: object) -> bool:
+    if not isinstance(given, str | os.PathLike):
+        return isinstance(given, pd.DataFrame)
+    with reaching(given):
+        return is_table(os.fspath(given))
+
+
+def _columns(ingest: dict) -> list[str | None]:
+    """The recorded column and units of the soil moisture and of the rain."""
+    inputs = ingest.get("inputs", {}).values()
+    names = ("soil_moisture", "precipitation")
+    return [each.get("variables", {}).get(name) for each in inputs for name in names]

@@ -1,1 +1,1 @@
-"""Figures on matplotlib axes."""
+"""Functions that draw on matplotlib axes, for the report and for ``smgrid.plot``."""

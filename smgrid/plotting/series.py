@@ -1,7 +1,7 @@
 """Figures through time: one pixel's series, its loss function, and a product's coverage."""
 
 from statistics import NormalDist
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -13,28 +13,32 @@ from smgrid.cube.schema import step_days
 from smgrid.methods.gapfill.product import FLAGS
 from smgrid.plotting.style import (
     BLANK,
-    DOUBT,
     FILL,
+    LONG_GAP,
     RAIN,
     RETRIEVAL,
     SOFT,
     STATION,
+    add_legend,
     date_axis,
     label,
-    legend_above,
 )
-
-if TYPE_CHECKING:
-    from smgrid.reporting.source_cube import Survey
 from smgrid_kernels.dry_downs import collect_limbs, mark_dry_downs
 
 _Z_90 = NormalDist().inv_cdf(0.95)
 _RAIN_ROOM = 0.26  # of the height
 _MOST_VECTORS = 1500  # slots; a longer series is embedded as a bitmap
+_CYCLE = np.timedelta64(8, "D")  # SMAP's repeat cycle, whose pattern would hide the seasons
+_FEWEST_STEPS, _MOST_STEPS = 12, 600
+Points = tuple[np.ndarray, np.ndarray]
 
 
-def draw_series(axes: Axes, series: xr.Dataset) -> None:
-    """``series`` is one pixel of a product, with ``retrieval``, and maybe rain and ``station``."""
+def draw_series(axes: Axes, series: xr.Dataset, legend_below: bool = False) -> None:
+    """Soil moisture at one pixel, with rain hanging from the top.
+
+    ``series`` has ``soil_moisture``. It may have a product's ``flag`` and uncertainty, and
+    ``retrieval``, ``precipitation`` and ``in_situ``, which is a station's soil moisture.
+    """
     time = series["time"].values
     dense = time.size > _MOST_VECTORS
     smoothed = "soil_moisture_smoothed" in series
@@ -53,16 +57,25 @@ def draw_series(axes: Axes, series: xr.Dataset) -> None:
         "mew": 0,
         "zorder": 5,
     }
-    plot(series["retrieval"].values, "retrievals", color=RETRIEVAL, **dots)
-    if (series["flag"].values & FLAGS["filled"]).any():
+    flag = series["flag"].values if "flag" in series else np.zeros(time.size, np.uint8)
+    if "retrieval" in series:
+        plot(series["retrieval"].values, "retrievals", color=RETRIEVAL, **dots)
+    if (flag & FLAGS["filled"]).any():
         plot(line, "smoothed" if smoothed else "gap-filled", color=FILL, lw=weight, zorder=4)
+    elif "flag" not in series:
+        # A line alone would not show a value that has a gap on each side.
+        known = np.pad(np.isfinite(line), 1)
+        alone = known[1:-1] & ~known[:-2] & ~known[2:]
+        sparse = 4 * alone.sum() > known.sum()
+        joined = {"ls": "-", "lw": weight, "markevery": alone}
+        plot(line, "soil moisture", color=FILL, **(dots if sparse else dots | joined))
     if "soil_moisture_uncertainty" in series and series["soil_moisture_uncertainty"].count():
         half = _Z_90 * series["soil_moisture_uncertainty"].values
         look: dict = {"color": FILL, "alpha": 0.17, "lw": 0, "zorder": 2, "rasterized": dense}
         handles.append(axes.fill_between(time, line - half, line + half, label="90% band", **look))
-    if "station" in series:
-        name = f"station {label(series['station'].attrs['name'])}"
-        plot(series["station"].values, name, color=STATION, lw=0.85 * weight, zorder=3)
+    if "in_situ" in series:
+        name = f"station {label(series['in_situ'].attrs['name'])}"
+        plot(series["in_situ"].values, name, color=STATION, lw=0.85 * weight, zorder=3)
 
     low, high = axes.get_ylim() if handles else (0.0, 0.5)
     low = max(low, 0)
@@ -70,39 +83,40 @@ def draw_series(axes: Axes, series: xr.Dataset) -> None:
         high += (high - low) * _RAIN_ROOM / (1 - _RAIN_ROOM)
         handles.append(_draw_rain(axes, time, series["precipitation"].values, dense))
     if "precipitation" in series and (unknown := series["precipitation"].isnull().values).any():
-        # Or the lack of bars would pass for dry weather.
+        # Without this mark, unknown rain would look like dry weather.
         look = {"color": SOFT, "lw": 0.4, "rasterized": dense, "label": "rain unknown"}
         handles.append(axes.fill_between(time, high - 0.02 * (high - low), high, unknown, **look))
-    if (long_gap := (series["flag"].values & FLAGS["long_gap"]) > 0).any():
-        look = {"color": DOUBT, "lw": 0, "zorder": 0, "rasterized": dense}
+    if (long_gap := (flag & FLAGS["long_gap"]) > 0).any():
+        look = {"color": LONG_GAP, "lw": 0, "zorder": 0, "rasterized": dense}
         handles.append(axes.fill_between(time, low, high, long_gap, label="long gap", **look))
     axes.set(xlim=(time[0], time[-1]), ylim=(low, high), ylabel=f"soil moisture ({MOISTURE_UNITS})")
     date_axis(axes)
     if handles:
-        legend_above(axes, handles)
+        add_legend(axes, handles, below=legend_below)
 
 
 def _draw_rain(axes: Axes, time: np.ndarray, rain: np.ndarray, dense: bool) -> object:
-    """Hanging from the top, above the soil moisture."""
+    """Bars that hang from the top, on a second y axis."""
     hanging, most, wet = axes.twinx(), max(float(np.nanmax(rain)), 1), rain > 0
     thickness = np.clip(650 / time.size, 0.7, 4)
     bars = hanging.vlines(time[wet], 0, rain[wet], RAIN, lw=thickness, rasterized=dense)
     bars.set_label("rain")
-    hours = (time[1] - time[0]) / np.timedelta64(1, "h")
+    hours = np.unique(np.diff(time) / np.timedelta64(1, "h"))
     ticks = [
         tick for tick in MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(0, most) if tick <= most
     ]
     hanging.set(ylim=(most / _RAIN_ROOM, 0), yticks=ticks)
-    hanging.set_ylabel(f"rain (mm in {hours:g} h)", loc="top")
+    hanging.set_ylabel(
+        f"rain (mm in {hours[0]:g} h)" if hours.size == 1 else "rain (mm)", loc="top"
+    )
     hanging.spines[["top", "right"]].set_visible(True)
+    hanging.grid(False)
+    axes.figure.sca(axes)  # twinx made the second axis the current one
     return bars
 
 
-Points = tuple[np.ndarray, np.ndarray]
-
-
 def limbs_of(series: xr.Dataset, settings: dict) -> Points:
-    """Each limb's first retrieval and its drop a day, found as the fit finds them."""
+    """The first retrieval and the daily drop of each dry-down limb, as the fit finds them."""
     moisture, rain = (
         np.array(series[name].values[None], np.float32) for name in ("retrieval", "precipitation")
     )
@@ -149,22 +163,19 @@ def draw_loss(axes: Axes, pixel: xr.Dataset, floor: float, limbs: Points | None)
     # The last segment can be steep enough to flatten all else, so it may leave the frame.
     axes.set(xlim=(0, 1.08 * marks["phi"]), ylim=(0, 1.25 * highest or None))
     axes.set(xlabel=f"soil moisture ({MOISTURE_UNITS})", ylabel=f"loss ({MOISTURE_UNITS} a day)")
-    legend_above(axes, handles)
+    add_legend(axes, handles)
 
 
-_CYCLE = np.timedelta64(8, "D")  # SMAP's orbit, whose pattern would hide the seasons
-_FEWEST_STEPS, _MOST_STEPS = 12, 600
-
-
-def draw_timeline(axes: Axes, time: np.ndarray, survey: "Survey") -> None:
+def draw_timeline(axes: Axes, time: np.ndarray, counts: dict[str, np.ndarray], pixels: int) -> None:
+    """The shares of ``pixels`` that have a ``retrieval``, a ``value`` and a ``long_gap``."""
     slots = max(int(_CYCLE / (time[1] - time[0])), 1)
     slots = (
         slots * -(-time.size // (slots * _MOST_STEPS)) if time.size > slots * _FEWEST_STEPS else 1
     )
     starts = np.arange(0, time.size, slots)
-    possible = np.diff(starts, append=time.size) * survey.seen
+    possible = np.diff(starts, append=time.size) * pixels
     retrieval, value, long_gap = (
-        100 * np.add.reduceat(survey.by_slot[name], starts) / possible
+        100 * np.add.reduceat(counts[name], starts) / possible
         for name in ("retrieval", "value", "long_gap")
     )
     layers = {
@@ -179,4 +190,4 @@ def draw_timeline(axes: Axes, time: np.ndarray, survey: "Survey") -> None:
     handles = axes.stackplot(edges, shares, labels=list(layers), colors=colours, step="post", lw=0)
     axes.set(xlim=(edges[0], edges[-1]), ylim=(0, 100), ylabel="slots (%)")
     date_axis(axes)
-    legend_above(axes, handles)
+    add_legend(axes, handles)

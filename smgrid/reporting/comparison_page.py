@@ -4,34 +4,80 @@ from functools import partial
 
 import numpy as np
 import xarray as xr
-from matplotlib.axes import Axes
 
-from smgrid.core.words import MISSING, MOISTURE_UNITS, counted, number, position, setting_rows
+from smgrid.core.words import MISSING, MOISTURE_UNITS, counted, number, setting_rows
 from smgrid.cube.schema import recorded
+from smgrid.grids.geometry import Geometry
 from smgrid.methods.compare.compare import IDEALS
-from smgrid.plotting.maps import Scale, limits_of, map_picture
-from smgrid.plotting.scores import box_picture, colour_of, draw_best, draw_series, draw_taylor
-from smgrid.plotting.style import label, legend_above, picture
-from smgrid.reporting.gapfill_page import SIMULATED, is_simulated
-from smgrid.reporting.page import Headline, Note, Page, Part, Section, Table
+from smgrid.plotting.maps import Scale, limits_of
+from smgrid.plotting.scores import colour_of, draw_area_means, draw_best, draw_effects, draw_taylor
+from smgrid.reporting.page import (
+    SIMULATED,
+    Headline,
+    Note,
+    Page,
+    Part,
+    Section,
+    Table,
+    is_simulated,
+)
+from smgrid.reporting.pictures import box_picture, map_picture, picture
 from smgrid.reporting.summaries import comparison_summary, error_name
-from smgrid.writers.places import Places
 from smgrid.writers.results import place_dims
 
-BEST = "\N{BLACK STAR}"
-TITLES = {"ubrmse": "ubRMSE", "pearson": "R", "spearman": "Rho", "relative_uncertainty": "RU (%)"}
-TITLES |= {"error_std": "Hat", "tc_error_std": "Collocation", "tc_snr": "SNR (dB)"}
-TITLES |= {"flux_pearson": "R with I-ET", "flux_spearman": "Rho with I-ET"}
-TITLES |= {"n": "Pairs", "common_n": "Common times", "flux_n": "Pairs with I-ET"}
-_BEST = IDEALS | {"relative_uncertainty": 0, "error_std": 0, "tc_error_std": 0, "tc_snr": 1e9}
+_STAR = "\N{BLACK STAR}"
+_TITLES = {"ubrmse": "ubRMSE", "pearson": "R", "spearman": "Rho", "relative_uncertainty": "RU (%)"}
+_TITLES |= {"error_std": "Hat", "tc_error_std": "Collocation", "tc_snr": "SNR (dB)"}
+_TITLES |= {"flux_pearson": "R with I-ET", "flux_spearman": "Rho with I-ET"}
+_TITLES |= {"n": "Pairs", "common_n": "Common times", "flux_n": "Pairs with I-ET"}
+_IDEALS = IDEALS | {"relative_uncertainty": 0, "error_std": 0, "tc_error_std": 0, "tc_snr": 1e9}
+_MOST_CELLS = 12
 
 
-def area_scores(result: xr.Dataset) -> Section:
+def comparison_page(result: xr.Dataset) -> Page:
+    record = recorded(result, "compare")
+    settings = [(name, path) for name, path in record.pop("products").items()]
+    settings += setting_rows({name: value for name, value in record.items() if value})
+    tables = [
+        Table("Summary", "", (), comparison_summary(result), 2, "half"),
+        Table("Inputs and settings", "", (), settings, 2, "half"),
+    ]
+    ranked = result.isel(
+        product=np.argsort(result["rank"].values)[: min(int(result["rank"].count()), 4)]
+    )
+    headlines = [
+        Headline(
+            number(error, ".3f"),
+            f"{rank:.0f}. {name}",
+            f"median {error_name(result)}, {MOISTURE_UNITS}",
+        )
+        for name, rank, error in zip(
+            *(ranked[each].values.tolist() for each in ("product", "rank", "median_error")),
+            strict=True,
+        )
+    ]
+    facts = [counted(result.sizes["product"], "product"), counted(result["best"].size, "place")]
+    facts += [f"{kind}: {record[kind]}" for kind in ("rescale", "anomaly") if record[kind]]
+    built = (build(result) for build in (_area_scores, _maps, _within_cells, _factors, _links))
+    warnings = {SIMULATED: is_simulated(result), "No product could be ranked.": not headlines}
+    return Page(
+        title="Soil moisture products compared",
+        subtitle=" · ".join(facts),
+        warnings=[text for text, holds in warnings.items() if holds],
+        headlines=headlines,
+        sections=[
+            *filter(None, built),
+            Section("How it was made", "After Lu et al. (2023).", tables),
+        ],
+    )
+
+
+def _area_scores(result: xr.Dataset) -> Section:
     whole = result.isel(season=0, missing_dims="ignore")
     parts: list[Part] = []
     if "n" in result:
         caption = (
-            f"{BEST} marks the best in each column. Lu et al. call the ubRMSE SD. KSI and CPI "
+            f"{_STAR} marks the best in each column. Lu et al. call the ubRMSE SD. KSI and CPI "
             "cannot be compared with those in their Table III."
         )
         parts.append(
@@ -43,13 +89,17 @@ def area_scores(result: xr.Dataset) -> Section:
     if any(f"area_{name}" in result for name in names):
         parts.append(_table("Against each other", caption, whole, names))
     caption = "Each line is a mean over the places that have a value that day, so swaths add noise."
-    parts.append(picture("The area mean", caption, partial(draw_series, result), "full", 3))
+    parts.append(
+        picture("The area mean", caption, partial(draw_area_means, result=result), "full", 3)
+    )
     if "n" in result:
         caption = (
             "The angle is R, and the radius the spread over the reference's. The nearer to the "
             "star, the lower the unbiased RMSE."
         )
-        parts.append(picture("Taylor diagram", caption, partial(draw_taylor, whole), "half", 3.6))
+        parts.append(
+            picture("Taylor diagram", caption, partial(draw_taylor, scores=whole), "half", 3.6)
+        )
         parts += [_intervals(whole), _seasons(result)]
     return Section("The whole area", f"Scores of the area mean, in {MOISTURE_UNITS}.", parts)
 
@@ -60,10 +110,10 @@ def _table(title: str, caption: str, scores: xr.Dataset, names: list[str]) -> Ta
         values = np.broadcast_to(scores[f"area_{name}"], scores.sizes["product"])
         spec = {"ts": ".1f", "relative_uncertainty": ".1f", "tc_snr": ".1f"}.get(name, ".3f")
         cells = [number(value, ",.0f" if values.dtype.kind == "i" else spec) for value in values]
-        if name in _BEST and np.isfinite(values).sum() > 1:
-            best = np.nanargmin(np.abs(values - _BEST[name]))
-            cells[best] = BEST + cells[best]
-        columns[TITLES.get(name, name.upper())] = cells
+        if name in _IDEALS and np.isfinite(values).sum() > 1:
+            best = np.nanargmin(np.abs(values - _IDEALS[name]))
+            cells[best] = _STAR + cells[best]
+        columns[_TITLES.get(name, name.upper())] = cells
     return Table(title, caption, list(columns), list(zip(*columns.values(), strict=True)))
 
 
@@ -101,22 +151,24 @@ def _seasons(result: xr.Dataset) -> Table:
     return Table("By season", "R / ubRMSE, with the number of pairs.", header, rows)
 
 
-def places_of(result: xr.Dataset) -> Places:
-    dims = place_dims(result)
-    sizes = {dim: result.sizes[dim] for dim in dims}
-    lat, lon = (result[axis].variable.set_dims(sizes).values for axis in ("lat", "lon"))
-    return Places(dims, lat.astype(float), lon.astype(float))
-
-
-def maps(result: xr.Dataset) -> Section:
-    whole, places = result.isel(season=0, missing_dims="ignore"), places_of(result)
+def _maps(result: xr.Dataset) -> Section:
+    whole, places = (
+        result.isel(season=0, missing_dims="ignore"),
+        Geometry.of(result, place_dims(result)),
+    )
     products, what = result["product"].values.tolist(), error_name(result)
     error = (
         whole["ubrmse" if "n" in result else "error_std"].transpose("product", *places.dims).values
     )
     caption = f"The least {what}. Grey: fewer than two products have one."
     parts: list[Part] = [
-        picture("The best product", caption, partial(draw_best, result, places), "half", 3.6),
+        picture(
+            "The best product",
+            caption,
+            partial(draw_best, result=result, geometry=places),
+            "half",
+            3.6,
+        ),
         box_picture(
             "Errors at all places",
             f"Each dot is a place's {what}.",
@@ -135,18 +187,15 @@ def maps(result: xr.Dataset) -> Section:
             scale = Scale(units, colours, limits_of(values))
             for product, own, n in zip(products, values, counts, strict=True):
                 typical = np.median(n[drawn]) if (drawn := np.isfinite(own)).any() else 0
-                title = f"{product}: {TITLES[name].removesuffix(' (%)')}"
+                title = f"{product}: {_TITLES[name].removesuffix(' (%)')}"
                 parts.append(
                     map_picture(title, f"A median of {typical:,.0f} times.", places, own, scale)
                 )
     return Section("Place by place", "The maps of one score share a scale.", parts)
 
 
-_MOST_CELLS = 12
-
-
-def within_cells(result: xr.Dataset) -> Section | None:
-    """Lu's Figure 5."""
+def _within_cells(result: xr.Dataset) -> Section | None:
+    """How much the fine fields vary in the cells with the largest bias (Lu et al., Figure 5)."""
     columns = {}
     if "reference_variation" in result:
         columns["CV: soil moisture"] = result["reference_variation"]
@@ -155,11 +204,11 @@ def within_cells(result: xr.Dataset) -> Section | None:
     if not columns or "mbd" not in result:
         return None
     bias = result["mbd"].isel(season=0).transpose("product", "y", "x").values
-    largest, places = np.fmax.reduce(np.abs(bias)), places_of(result)
+    largest, places = np.fmax.reduce(np.abs(bias)), Geometry.of(result, place_dims(result))
     values = {name: each.transpose("y", "x").values for name, each in columns.items()}
     order = np.argsort(-largest, axis=None)[: min(_MOST_CELLS, np.isfinite(largest).sum())]
     cells = [places.unravel(flat) for flat in order]
-    names = [position(places.lat[cell], places.lon[cell]) for cell in cells]
+    names = [places.name(cell) for cell in cells]
     biases = [
         [name, *(number(own[cell], ".3f") for own in bias)]
         for name, cell in zip(names, cells, strict=True)
@@ -174,12 +223,15 @@ def within_cells(result: xr.Dataset) -> Section | None:
     parts = [
         Table(
             "Bias",
-            "The cells with the largest, first.",
+            "The cells with the largest bias come first.",
             ["Cell", *result["product"].values],
             biases,
         ),
         Table(
-            "Variation", "In the same cells. The last row is over all.", ["Cell", *values], spreads
+            "Variation",
+            "In the same cells. The last row is over all cells.",
+            ["Cell", *values],
+            spreads,
         ),
     ]
     lead = "The coefficient of variation (CV) of fine fields within each cell, beside its bias."
@@ -192,7 +244,7 @@ def _correlation(first: np.ndarray, second: np.ndarray) -> str:
     return number(np.corrcoef(first[known], second[known])[0, 1], ".2f") if varied else MISSING
 
 
-def factors(result: xr.Dataset) -> Section | None:
+def _factors(result: xr.Dataset) -> Section | None:
     if "contribution" not in result:
         return None
     lead = (
@@ -206,7 +258,7 @@ def factors(result: xr.Dataset) -> Section | None:
     for product, own, fit in zip(
         result["product"].values, shares, result["additive_r2"].values, strict=True
     ):
-        marks = np.where(own == np.fmax.reduce(own), BEST, "")
+        marks = np.where(own == np.fmax.reduce(own), _STAR, "")
         rows.append(
             [
                 product,
@@ -214,10 +266,10 @@ def factors(result: xr.Dataset) -> Section | None:
                 number(fit, ".2f"),
             ]
         )
-    caption = f"Percent of the deviance that each explains; {BEST} marks the most (Table IV)."
+    caption = f"Percent of the deviance that each explains; {_STAR} marks the most (Table IV)."
     parts: list[Part] = [Table("Contributions", caption, ["Product", *terms, "Adjusted R²"], rows)]
     for term in np.argsort(-np.nanmean(shares, axis=0))[:2]:
-        draw = partial(_effects, result.isel(term=term))
+        draw = partial(draw_effects, term=result.isel(term=term))
         parts.append(
             picture(
                 f"The effect of {terms[term]}", "Over its middle 90% (Figure 6).", draw, "half", 3.2
@@ -226,19 +278,7 @@ def factors(result: xr.Dataset) -> Section | None:
     return Section("Factors", lead, parts)
 
 
-def _effects(term: xr.Dataset, axes: Axes) -> None:
-    lines = []
-    for i, product in enumerate(term["product"].values):
-        own = term.isel(product=i)
-        lines += axes.plot(
-            own["term_level"], own["term_effect"], color=colour_of(i), label=label(product)
-        )
-    axes.set(xlabel=label(term["term"].item()), ylabel="change in relative uncertainty (%)")
-    axes.grid(axis="y")
-    legend_above(axes, lines, 4)
-
-
-def links(result: xr.Dataset) -> Section | None:
+def _links(result: xr.Dataset) -> Section | None:
     if "link_r2" not in result or result["link_r2"].isnull().all():
         return None
     rows = []
@@ -250,7 +290,7 @@ def links(result: xr.Dataset) -> Section | None:
         strong = "strong" if abs(r) >= 0.8 or r2 >= 0.6 else ""
         rows.append(
             [
-                TITLES.get(name, name.upper()),
+                _TITLES.get(name, name.upper()),
                 formula or MISSING,
                 strong,
                 number(r, ".2f"),
@@ -263,41 +303,3 @@ def links(result: xr.Dataset) -> Section | None:
     lead = f"Relative uncertainty by each indicator, over only {result.sizes['product']} products."
     header = ["Indicator x", "Relative uncertainty", "Link", "R", "R²"]
     return Section("Links", lead, [Table("Fitted links", caption, header, rows, 3)])
-
-
-def comparison_page(result: xr.Dataset) -> Page:
-    record = recorded(result, "compare")
-    settings = [(name, path) for name, path in record.pop("products").items()]
-    settings += setting_rows({name: value for name, value in record.items() if value})
-    tables = [
-        Table("Summary", "", (), comparison_summary(result), 2, "half"),
-        Table("Inputs and settings", "", (), settings, 2, "half"),
-    ]
-    ranked = result.isel(
-        product=np.argsort(result["rank"].values)[: min(int(result["rank"].count()), 4)]
-    )
-    headlines = [
-        Headline(
-            number(error, ".3f"),
-            f"{rank:.0f}. {name}",
-            f"median {error_name(result)}, {MOISTURE_UNITS}",
-        )
-        for name, rank, error in zip(
-            *(ranked[each].values.tolist() for each in ("product", "rank", "median_error")),
-            strict=True,
-        )
-    ]
-    facts = [counted(result.sizes["product"], "product"), counted(result["best"].size, "place")]
-    facts += [f"{kind}: {record[kind]}" for kind in ("rescale", "anomaly") if record[kind]]
-    built = (build(result) for build in (area_scores, maps, within_cells, factors, links))
-    warnings = {SIMULATED: is_simulated(result), "No product could be ranked.": not headlines}
-    return Page(
-        title="Soil moisture products compared",
-        subtitle=" · ".join(facts),
-        warnings=[text for text, holds in warnings.items() if holds],
-        headlines=headlines,
-        sections=[
-            *filter(None, built),
-            Section("How it was made", "After Lu et al. (2023).", tables),
-        ],
-    )

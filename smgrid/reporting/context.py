@@ -1,62 +1,144 @@
-"""What a report is about: a product and its validation, read once for all sections."""
+"""What the sections of a product's page share: its flags, its stations and the chosen pixel.
 
+All of this is read once. No array with every pixel and every slot is held in memory.
+"""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
 
 import numpy as np
 import xarray as xr
 
-from smgrid.core.errors import SmgridError
-from smgrid.cube.schema import check_version, recorded, source_of, step_days
+from smgrid.core.errors import SmgridError, command, either
+from smgrid.core.paths import Location, local_path
+from smgrid.core.result_files import VALIDATION
+from smgrid.cube.blocks import block_tasks, by_pixel
+from smgrid.cube.schema import check_cube, check_version, recorded, source_of, step_days
+from smgrid.grids.geometry import Geometry, Index
+from smgrid.ingestion.inputs import CubeLike, as_cube
 from smgrid.methods.gapfill.product import FLAGS, Status
-from smgrid.reporting.source_cube import (
+from smgrid.parallel.tasks import run_tasks
+from smgrid.reporting.pixel import (
     RETRIEVED,
-    Survey,
+    Point,
     find_cube,
-    matched,
-    survey,
+    geometry_of,
+    is_filled,
+    pixel_at,
+    pixel_name,
+    pixel_series,
     with_pixel_axis,
 )
-from smgrid.writers.places import Index, Places
 
+CLOSE_DAYS = 90
 _NEEDED = ("pearson", "csi", "product_soil_moisture", "station_soil_moisture", "left_out_reason")
-_SAME_DEGREES = 1e-3
+_SAME_KM = 0.15  # centres as close as this are of one pixel
+_MASKS = {
+    "value": FLAGS["observed"] | FLAGS["filled"],
+    "retrieval": RETRIEVED,
+    "long_gap": FLAGS["long_gap"],
+}
 
 
-def open_validation(folder: Path) -> xr.Dataset:
-    """Lazily, as it holds every product's series at every station."""
-    path = folder / "validation.nc" if folder.is_dir() else folder
-    remedy = "Give the folder that `smgrid validate` wrote."
+@dataclass(frozen=True)
+class FlagCounts:
+    """How often a product has a ``value``, a ``retrieval`` and a ``long_gap``."""
+
+    by_pixel: dict[str, np.ndarray]
+    by_slot: dict[str, np.ndarray]
+    replaced: bool  # whether the product holds other values in place of some retrievals
+
+    @property
+    def seen(self) -> int:
+        """How many pixels have a retrieval. The rest, such as the sea, can never be filled."""
+        return int(np.count_nonzero(self.by_pixel["retrieval"]))
+
+
+def _count_flags(flag: xr.DataArray, dims: tuple[str, ...]) -> FlagCounts:
+    """Reads one block at a time."""
+    flag = flag.transpose(*dims, "time")
+    blocks = by_pixel(flag if flag.chunks else flag.chunk(dict.fromkeys(flag.dims, -1)))[0].data
+    indices = list(np.ndindex(blocks.numblocks[:-1]))
+    counts = run_tasks(
+        "Counting values", block_tasks([blocks], dict.fromkeys(indices, _count_block))
+    )
+
+    maps = np.zeros((len(_MASKS), *flag.shape[:-1]), np.int64)
+    slots = np.zeros((len(_MASKS), flag.shape[-1]), np.int64)
+    edges = [np.cumsum((0, *sizes)) for sizes in blocks.chunks[:-1]]
+    for index, (of_pixels, of_slots, _) in zip(indices, counts, strict=True):
+        window = (slice(*edge[i : i + 2]) for edge, i in zip(edges, index, strict=True))
+        maps[:, *window] = of_pixels
+        slots += of_slots
+    replaced = any(each[-1] for each in counts)
+    return FlagCounts(
+        dict(zip(_MASKS, maps, strict=True)), dict(zip(_MASKS, slots, strict=True)), replaced
+    )
+
+
+def _count_block(flag: np.ndarray) -> tuple[np.ndarray, np.ndarray, bool]:
+    flag = flag.astype(np.uint8, copy=False)
+    of_pixels, of_slots = [], []
+    for mask in _MASKS.values():
+        hits = ((flag & np.uint8(mask)) > 0).view(np.uint8)
+        of_pixels.append(hits.sum(-1, np.uint32))
+        of_slots.append(hits.reshape(-1, hits.shape[-1]).sum(0, np.uint32))
+    replaced = bool((flag & np.uint8(FLAGS["retrieval_replaced"])).any())
+    return np.array(of_pixels), np.array(of_slots), replaced
+
+
+@contextmanager
+def open_validation(given: xr.Dataset | Location | None) -> Iterator[xr.Dataset | None]:
+    """A file is opened lazily, as it holds the series of every product at every station."""
+    remedy = "Give " + either(
+        "the folder that `smgrid validate` wrote.",
+        "what smgrid.validate() returned, or the folder that it was exported to.",
+    )
+
+    def checked(validation: xr.Dataset, name: str) -> xr.Dataset:
+        check_version(validation.attrs, name)
+        if missing := [each for each in _NEEDED if each not in validation]:
+            raise SmgridError(f"{name} is not a validation: it has no {missing[0]}. {remedy}")
+        return validation
+
+    if given is None or isinstance(given, xr.Dataset):
+        yield None if given is None else checked(given, source_of(given))
+        return
+    if not isinstance(given, str | os.PathLike):
+        raise SmgridError(f"A {type(given).__name__} is not a validation. {remedy}")
+    path = local_path(given)
+    path = path / VALIDATION if path.is_dir() else path
     if not path.is_file():
         raise SmgridError(f"{path}: no such file. {remedy}")
     try:
         validation = xr.open_dataset(path, engine="netcdf4")
     except (OSError, ValueError, RuntimeError) as error:
         raise SmgridError(f"{path} is damaged, or is not NetCDF. {remedy}") from error
-    check_version(validation.attrs, str(path))
-    if missing := [name for name in _NEEDED if name not in validation]:
-        raise SmgridError(f"{path} is not a validation: it has no {missing[0]}. {remedy}")
-    return validation
+    with validation:
+        yield checked(validation, str(path))
 
 
 @dataclass(frozen=True)
 class Stations:
+    """A validation, and how it relates to our product."""
+
     validation: xr.Dataset
     pixels: dict[Index, int]  # the station's ``location``, for each of our pixels that has one
     own: str | None  # what the validation calls our product, if it scored it
 
     @classmethod
-    def of(cls, validation: xr.Dataset, product: xr.Dataset, places: Places) -> "Stations":
+    def of(cls, validation: xr.Dataset, product: xr.Dataset, geometry: Geometry) -> "Stations":
         pixels = {}
-        lat, lon = places.lat.ravel(), places.lon.ravel()
-        centres = zip(validation["pixel_lat"].values, validation["pixel_lon"].values, strict=True)
-        for location, (pixel_lat, pixel_lon) in enumerate(centres):
-            row = np.flatnonzero(abs(lat - pixel_lat) < _SAME_DEGREES)
-            same = row[abs((lon[row] - pixel_lon + 180) % 360 - 180) < _SAME_DEGREES]
-            if same.size:
-                pixels[places.unravel(same[0])] = location
-        return cls(validation, pixels, _own_name(validation, product, places, pixels))
+        if geometry.located and validation.sizes["location"]:
+            match = geometry.locate(validation["pixel_lat"].values, validation["pixel_lon"].values)
+            for location in np.flatnonzero(match.distance < _SAME_KM):
+                pixels[tuple(int(match.index[dim][location]) for dim in geometry.dims)] = int(
+                    location
+                )
+        return cls(validation, pixels, _own_name(validation, product, geometry, pixels))
 
     @property
     def products(self) -> list[str]:
@@ -71,13 +153,13 @@ class Stations:
 
 
 def _own_name(
-    validation: xr.Dataset, product: xr.Dataset, places: Places, pixels: dict[Index, int]
+    validation: xr.Dataset, product: xr.Dataset, geometry: Geometry, pixels: dict[Index, int]
 ) -> str | None:
-    """Known by its values, as a product may have been moved, or made again since."""
+    """Find our product in the validation by its values, as its path may have changed."""
     if not pixels:
         return None
     index, location = next(iter(pixels.items()))
-    ours = product["soil_moisture"].isel(places.select(index)).compute()
+    ours = product["soil_moisture"].isel(geometry.select(index)).compute()
     ours = ours.reindex(time=validation["time"].values)
     theirs = (
         validation["product_soil_moisture"].isel(location=location).transpose("product", "time")
@@ -92,43 +174,39 @@ def _own_name(
     return same[0] if same else None
 
 
-CLOSE_DAYS = 90
-
-
 @dataclass(frozen=True)
 class ReportContext:
     product: xr.Dataset
     cube: xr.Dataset | None
     stations: Stations | None
-    places: Places
+    geometry: Geometry
     maps: xr.Dataset  # the variables with one value for each pixel, in memory
-    survey: Survey
+    counts: FlagCounts
     pixel: Index
     why_this_pixel: str
 
     @classmethod
     def of(
         cls,
-        product: xr.Dataset,
-        cube: xr.Dataset | None = None,
+        product: CubeLike,
+        cube: CubeLike | None = None,
         validation: xr.Dataset | None = None,
-        place: tuple[float, float] | None = None,
+        point: Point | None = None,
     ) -> "ReportContext":
-        _check_product(product)
+        _check_product(product := as_cube(product))
         product = with_pixel_axis(product)
-        places = Places.of(product)
-        asked = places.nearest(*place, source_of(product)) if place else None
-        static = [name for name, each in product.items() if set(each.dims) == set(places.dims)]
-        maps = product[static].transpose(*places.dims).compute()
-        stations = None if validation is None else Stations.of(validation, product, places)
-        counts = survey(product["flag"], places.dims)
+        geometry = geometry_of(product)
+        asked = None if point is None else pixel_at(product, geometry, point)
+        static = [name for name, each in product.items() if set(each.dims) == set(geometry.dims)]
+        maps = product[static].transpose(*geometry.dims).compute()
+        stations = None if validation is None else Stations.of(validation, product, geometry)
+        counts = _count_flags(product["flag"], geometry.dims)
         if asked is None:
-            pixel, why = _typical_pixel(maps, counts, stations, places)
+            pixel, why = _typical_pixel(maps, counts, stations, geometry)
         else:
             pixel, why = asked, "It is the pixel that was asked for."
-        where = places.select(pixel)
-        cube = find_cube(product, where) if cube is None else matched(cube, product, where)
-        return cls(product, cube, stations, places, maps, counts, pixel, why)
+        source = find_cube(product, geometry.select(pixel), cube)
+        return cls(product, source, stations, geometry, maps, counts, pixel, why)
 
     @property
     def settings(self) -> dict:
@@ -139,12 +217,16 @@ class ReportContext:
         return self.maps["status"].values == Status.FITTED
 
     @property
-    def single(self) -> bool:
-        return self.places.lat.size == 1
+    def pixel_name(self) -> str:
+        return pixel_name(self.product, self.geometry, self.pixel)
 
     @property
-    def worth_mapping(self) -> bool:
-        """Whether the fit's results differ by place; those of one pixel are better as a table."""
+    def single(self) -> bool:
+        return self.geometry.lat.size == 1
+
+    @property
+    def has_maps(self) -> bool:
+        """Whether several pixels were fitted. The results of one pixel go in a table."""
         return self.fitted.sum() > 1
 
     @property
@@ -157,55 +239,49 @@ class ReportContext:
 
     @cached_property
     def series(self) -> xr.Dataset:
-        """The chosen pixel, with its ``retrieval`` and, if known, its rain and ``station``."""
-        where = self.places.select(self.pixel)
-        series = self.product.isel(where).compute()
-        if self.cube is None:
-            series["retrieval"] = kept_retrievals(series)
-        else:
-            for name, ours in (("soil_moisture", "retrieval"), ("precipitation", "precipitation")):
-                if name in self.cube:
-                    rows = self.cube[name].isel(where, missing_dims="ignore")
-                    series[ours] = ("time", rows.values)
+        """The chosen pixel, with its ``retrieval`` and, if known, its rain and ``in_situ``."""
+        where = self.geometry.select(self.pixel)
+        series = pixel_series(self.product, self.cube, where)
         if self.stations and self.station is not None:
             station = self.stations.validation["station_soil_moisture"].isel(location=self.station)
             values = station.reindex(time=series["time"].values).values
-            series["station"] = ("time", values, {"name": self.stations.name(self.station)})
+            series["in_situ"] = ("time", values, {"name": self.stations.name(self.station)})
         return series
 
     @cached_property
     def close_up(self) -> slice:
-        """The chosen pixel's slots with the most retrievals, beside its station's values if any."""
+        """The 90 days with the most retrievals. A slot with a station's value counts more."""
         series = self.series
         slots = min(max(round(CLOSE_DAYS / step_days(series)), 2), series.sizes["time"])
         weight = series["retrieval"].notnull().values.astype(int)
-        if "station" in series:
-            weight *= 1 + 3 * series["station"].notnull().values
+        if "in_situ" in series:
+            weight *= 1 + 3 * series["in_situ"].notnull().values
         totals = np.cumsum(np.append(0, weight))
         first = int(np.argmax(totals[slots:] - totals[:-slots]))
         return slice(first, first + slots)
 
 
-def kept_retrievals(product: xr.Dataset) -> xr.DataArray:
-    """The retrievals that a product passes through, which for most methods is all of them."""
-    return product["soil_moisture"].where(product["flag"] & RETRIEVED == FLAGS["observed"])
-
-
 def _check_product(product: xr.Dataset) -> None:
     source = source_of(product)
     if not recorded(product, "gapfill"):
-        raise SmgridError(f"{source} is not a gap-filled product. `smgrid gapfill` makes one.")
+        raise SmgridError(f"{source} is not a gap-filled product. {command('gapfill')} makes one.")
     if missing := [name for name in ("soil_moisture", "flag", "status") if name not in product]:
         raise SmgridError(f"{source} has lost its {missing[0]}. Give the whole product.")
+    check_cube(product)
+    if not is_filled(product):
+        raise SmgridError(
+            f"{source} has been averaged or masked, so its flag no longer tells where each value "
+            "comes from. Give the product as it was made, or a selection of it."
+        )
     step_days(product)
 
 
 def _typical_pixel(
-    maps: xr.Dataset, counts: Survey, stations: Stations | None, places: Places
+    maps: xr.Dataset, counts: FlagCounts, stations: Stations | None, geometry: Geometry
 ) -> tuple[Index, str]:
-    """A median pixel, as the best would flatter the product."""
-    if places.lat.size == 1:
-        return places.unravel(0), ""
+    """A median pixel and the reason for it. The best pixel would overstate the skill."""
+    if geometry.lat.size == 1:
+        return geometry.unravel(0), ""
     if stations and stations.pixels:
         indices, locations = zip(*stations.pixels.items(), strict=True)
         if stations.own is None:
@@ -219,12 +295,14 @@ def _typical_pixel(
     fitted = maps["status"].values == Status.FITTED
     if "rmse" in maps and (scored := fitted & np.isfinite(maps["rmse"].values)).any():
         rmse = np.where(scored, maps["rmse"].values, np.nan)
-        return places.unravel(_median_of(rmse)), "It is typical: it has the median RMSE of the fit."
+        return geometry.unravel(
+            _median_of(rmse)
+        ), "It is typical: it has the median RMSE of the fit."
     if not counts.seen:
-        return places.unravel(0), "No pixel has a retrieval."
+        return geometry.unravel(0), "No pixel has a retrieval."
     retrievals[~(fitted if fitted.any() else retrievals > 0)] = np.nan
     why = "It is typical: it has the median number of retrievals."
-    return places.unravel(_median_of(retrievals)), why
+    return geometry.unravel(_median_of(retrievals)), why
 
 
 def _median_of(values: np.ndarray) -> int:

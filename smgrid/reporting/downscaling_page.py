@@ -1,20 +1,28 @@
-"""The page for hold-out experiments in downscaling."""
+"""The pages for a downscaled product, and for experiments on hidden scenes."""
 
 from functools import partial
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from matplotlib.axes import Axes
 
 from smgrid.core.words import MOISTURE_UNITS, counted, moment, number, percent, setting_rows
 from smgrid.cube.schema import recorded
-from smgrid.plotting.maps import Scale, limits_of, map_picture
-from smgrid.plotting.scores import box_picture
-from smgrid.plotting.style import FILL, label, picture
-from smgrid.reporting.comparison_page import places_of
-from smgrid.reporting.gapfill_page import SIMULATED, is_simulated
-from smgrid.reporting.page import Headline, Page, Part, Section, Table
+from smgrid.grids.geometry import Geometry
+from smgrid.plotting.maps import Scale, limits_of
+from smgrid.plotting.scores import draw_importances
+from smgrid.reporting.page import (
+    SIMULATED,
+    Headline,
+    Page,
+    Part,
+    Picture,
+    Section,
+    Table,
+    is_simulated,
+)
+from smgrid.reporting.pictures import box_picture, map_picture, picture
+from smgrid.reporting.summaries import summary
 
 _EXPERIMENTS = {
     "overlap": ("Training sets", "The part of a scene that an earlier swath overlaps is hidden."),
@@ -24,6 +32,42 @@ _EXPERIMENTS = {
 
 
 def downscaling_page(result: xr.Dataset) -> Page:
+    return _experiments_page(result) if "trial" in result.dims else _product_page(result)
+
+
+def _product_page(product: xr.Dataset) -> Page:
+    moisture, record = product["soil_moisture"], recorded(product, "downscale")
+    geometry = Geometry.of(moisture)
+    means = xr.Dataset({"mean": moisture.mean("time"), "count": moisture.count(geometry.dims)})
+    means = means.compute()
+    day = moisture.isel(time=-1 - int(means["count"].values[::-1].argmax())).compute()
+    maps = {
+        "One day": (f"{moment(day['time'].values)}, the last with the most values.", day),
+        "Mean": ("The mean over all days that have a value.", means["mean"]),
+    }
+    scale = Scale(MOISTURE_UNITS, "YlGnBu")
+    parts: list[Part] = [
+        map_picture(title, text, geometry, each.transpose(*geometry.dims).values, scale, "half")
+        for title, (text, each) in maps.items()
+    ]
+    tables = [
+        Table("Summary", "", (), summary(product), 2, "half"),
+        Table("Settings", "", (), setting_rows(record), 2, "half"),
+    ]
+    lead = "These maps do not measure skill. That needs scenes that the method has not seen."
+    return Page(
+        title=f"Downscaled soil moisture: {record['method']}",
+        subtitle=f"After Mao et al. (2019) · {counted(product.sizes['time'], 'day')}",
+        warnings=[SIMULATED] * is_simulated(product),
+        headlines=[],
+        sections=[
+            Section("Soil moisture", lead, [*parts, *_importances(product)]),
+            Section("How it was made", "What was downscaled, and with which settings.", tables),
+        ],
+    )
+
+
+def _experiments_page(result: xr.Dataset) -> Page:
     columns = [str(name) for name, array in result.items() if array.dims == ("trial",)]
     trials = pd.DataFrame({name: result[name].values for name in columns})
     usual = trials[(trials["experiment"] == "overlap") & (trials["case"] == "both")]
@@ -85,7 +129,7 @@ def _last_day(result: xr.Dataset) -> Section:
     rows, columns = (np.flatnonzero(shown[-1].notnull().any(dim)) for dim in "xy")
     shown = shown[:, rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]
     places, scale = (
-        places_of(shown.to_dataset()),
+        Geometry.of(shown, ("y", "x")),
         Scale(MOISTURE_UNITS, "YlGnBu", limits_of(shown.values)),
     )
     parts: list[Part] = [
@@ -94,17 +138,17 @@ def _last_day(result: xr.Dataset) -> Section:
         )
         for own in shown
     ]
-    for layer in result["importance"]:
-        title = f"What predicts {str(layer['learns'].item()).replace('_', ' ')}"
-        draw = partial(_importances, layer.to_series().dropna().sort_values())
-        parts.append(picture(title, "Importance in the two-layer model.", draw, "half", 3.8))
+    parts += _importances(result)
     return Section(
         "One day", f"{moment(result['time'].values.flat[0])}, with both training sets.", parts
     )
 
 
-def _importances(shares: pd.Series, axes: Axes) -> None:
-    axes.barh([label(name.replace("_", " ")) for name in shares.index], shares, color=FILL)
-    axes.tick_params(axis="y", length=0)
-    axes.margins(y=0.01)
-    axes.grid(axis="x")
+def _importances(result: xr.Dataset) -> list[Picture]:
+    pictures = []
+    for layer in result.get("importance", ()):
+        shares = layer.to_series().dropna()
+        title = f"What predicts {str(layer['learns'].item()).replace('_', ' ')}"
+        draw = partial(draw_importances, shares=shares.sort_values())
+        pictures.append(picture(title, "The importance of each input.", draw, "half", 3.8))
+    return pictures

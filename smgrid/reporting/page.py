@@ -1,16 +1,29 @@
-"""A page is a list of sections, each of figures, tables and notes. All of its strings are text."""
+"""The parts of a page, and how it becomes HTML. Every string is plain text, and is escaped."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from importlib.resources import files
 from pathlib import Path
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, Literal, NamedTuple
 
 import jinja2
+import xarray as xr
 
 from smgrid.core.paths import replacing
 from smgrid.core.version import __version__
-from smgrid.plotting.style import Picture, Width
+
+SIMULATED = "These data are simulated, not observed. No number here is a real result."
+
+Width = Literal["third", "half", "full"]
+
+
+@dataclass(frozen=True)
+class Picture:
+    title: str
+    caption: str
+    uri: str  # the image itself, as a data URI
+    width: Width
+    kind: ClassVar[str] = "picture"
 
 
 @dataclass(frozen=True)
@@ -55,6 +68,12 @@ class Page:
     warnings: Sequence[str]
     headlines: Sequence[Headline]
     sections: Sequence[Section]
+
+
+def is_simulated(dataset: xr.Dataset | None) -> bool:
+    """Whether its ``comment`` attribute says so. A product inherits that from its cube."""
+    comment = "" if dataset is None else str(dataset.attrs.get("comment", ""))
+    return comment.lower().startswith("simulated")
 
 
 def render(page: Page) -> str:

@@ -6,11 +6,12 @@ import numpy as np
 import xarray as xr
 
 from smgrid.core.words import MOISTURE_UNITS, counted, median, number, position
-from smgrid.plotting.maps import Scale, map_picture
-from smgrid.plotting.scores import FEWEST_FOR_BOX, box_picture
+from smgrid.grids.geometry import Geometry
+from smgrid.plotting.maps import Scale
+from smgrid.plotting.scores import FEWEST_FOR_BOX
 from smgrid.reporting.context import ReportContext, Stations
 from smgrid.reporting.page import Note, Part, Picture, Section, Table
-from smgrid.writers.places import Places
+from smgrid.reporting.pictures import box_picture, map_picture
 
 _SUBSETS = {
     "overall": "all slots",
@@ -45,10 +46,33 @@ _BOXES = (
         "The error that is left once the mean offset is taken out. Lower is better.",
     ),
 )
+_PEAK_SCORES = {
+    "pod": (
+        "Probability of detection",
+        "The share of the station's peaks that the product has too. Higher is better.",
+    ),
+    "far": (
+        "False alarm ratio",
+        "The share of the product's peaks that the station lacks. Lower is better.",
+    ),
+    "csi": (
+        "Critical success index",
+        "Hits over hits, misses and false alarms together. Higher is better.",
+    ),
+}
+_COUNTS = {"events": "Events", "hits": "Hits", "misses": "Misses", "false_alarms": "False alarms"}
+_RAIN = {
+    "independent": "an independent product",
+    "station gauge": "the station's gauge",
+    "driving rain": "the rain that drove the fill, which favours the methods that use it",
+    "none": "nothing, as no rain is known",
+}
+_LEFT_OUT_COLUMNS = ("network", "station", "sensor", "reason", "detail")
+_MOST_ROWS = 500
 
 
-def scores(subject: ReportContext) -> Section | None:
-    stations = subject.stations
+def scores(context: ReportContext) -> Section | None:
+    stations = context.stations
     if stations is None:
         return None
     validation = stations.validation
@@ -57,12 +81,12 @@ def scores(subject: ReportContext) -> Section | None:
         box_picture(
             title,
             caption,
-            by_product(validation[name].sel(subset=subset)),
+            _by_product(validation[name].sel(subset=subset)),
             "R" if name == "pearson" else MOISTURE_UNITS,
         )
         for name, subset, title, caption in _BOXES
     ]
-    parts += [_medians(stations), *missing_scores(validation["note"])]
+    parts += [_medians(stations), *_missing_scores(validation["note"])]
     if stations.own:
         parts += _maps(stations) if count > 2 else []
         parts.append(_each_station(stations))
@@ -78,13 +102,13 @@ def scores(subject: ReportContext) -> Section | None:
     return Section("Against stations", lead, parts)
 
 
-def by_product(score: xr.DataArray) -> dict[str, np.ndarray]:
+def _by_product(score: xr.DataArray) -> dict[str, np.ndarray]:
     rows = score.transpose("product", "location").values
     return dict(zip(map(str, score["product"].values), rows, strict=True))
 
 
-def missing_scores(notes: xr.DataArray) -> list[Table]:
-    """Why scores are absent, counted in stations for each reason and group of slots or events."""
+def _missing_scores(notes: xr.DataArray) -> list[Table]:
+    """How many stations have no score, by reason and by group of slots or events."""
     group = next(dim for dim in notes.dims if dim not in ("product", "location"))
     rows = []
     for name in notes[group].values:
@@ -117,7 +141,7 @@ def _medians(stations: Stations) -> Table:
 
 def _maps(stations: Stations) -> list[Picture]:
     validation = stations.validation
-    places = Places(("location",), validation["lat"].values, validation["lon"].values)
+    places = Geometry(("location",), validation["lat"].values, validation["lon"].values)
     bias = stations.own_scores("mbd")
     reach = float(np.abs(bias[np.isfinite(bias)]).max(initial=1e-3))
     panels = (
@@ -157,41 +181,18 @@ def _each_station(stations: Stations) -> Table:
     return Table("Each station", caption, header, rows, 4)
 
 
-_SCORES = {
-    "pod": (
-        "Probability of detection",
-        "The share of the station's peaks that the product has too. Higher is better.",
-    ),
-    "far": (
-        "False alarm ratio",
-        "The share of the product's peaks that the station lacks. Lower is better.",
-    ),
-    "csi": (
-        "Critical success index",
-        "Hits over hits, misses and false alarms together. Higher is better.",
-    ),
-}
-_COUNTS = {"events": "Events", "hits": "Hits", "misses": "Misses", "false_alarms": "False alarms"}
-_RAIN = {
-    "independent": "an independent product",
-    "station gauge": "the station's gauge",
-    "driving rain": "the rain that drove the fill, which favours the methods that use it",
-    "none": "nothing, for want of rain",
-}
-
-
-def peaks(subject: ReportContext) -> Section | None:
-    if subject.stations is None:
+def peaks(context: ReportContext) -> Section | None:
+    if context.stations is None:
         return None
-    validation = subject.stations.validation
+    validation = context.stations.validation
     parts: list[Part] = []
     if validation["events"].sum():
         parts += [
-            box_picture(title, caption, by_product(validation[name].sel(rain="all")), name.upper())
-            for name, (title, caption) in _SCORES.items()
+            box_picture(title, caption, _by_product(validation[name].sel(rain="all")), name.upper())
+            for name, (title, caption) in _PEAK_SCORES.items()
         ]
-        parts.append(_table(validation))
-    parts += missing_scores(validation["peak_note"])
+        parts.append(_peak_table(validation))
+    parts += _missing_scores(validation["peak_note"])
     sources = Counter(map(str, validation["rain_source"].values))
     origin = "; ".join(
         f"{_RAIN.get(source, source)} ({counted(count, 'station')})"
@@ -204,40 +205,38 @@ def peaks(subject: ReportContext) -> Section | None:
     return Section("Peaks after rain", lead, parts)
 
 
-def _table(validation: xr.Dataset) -> Table:
+def _peak_table(validation: xr.Dataset) -> Table:
     rows = []
     for rain in validation["rain"].values:
         for product in validation["product"].values:
-            each = validation[[*_SCORES, *_COUNTS]].sel(rain=rain, product=product)
-            medians = (number(median(each[name].values), ".2f") for name in _SCORES)
+            each = validation[[*_PEAK_SCORES, *_COUNTS]].sel(rain=rain, product=product)
+            medians = (number(median(each[name].values), ".2f") for name in _PEAK_SCORES)
             totals = (number(each[name].sum().item(), ",.0f") for name in _COUNTS)
             rows.append((str(rain), str(product), *medians, *totals))
-    header = ("Rain", "Product", *map(str.upper, _SCORES), *_COUNTS.values())
+    header = ("Rain", "Product", *map(str.upper, _PEAK_SCORES), *_COUNTS.values())
     caption = (
         "Scores are medians over stations, and counts are totals. The plots above are for all rain."
     )
     return Table("All rain and heavy rain", caption, header, rows, 2)
 
 
-_LEFT_OUT_COLUMNS = ("network", "station", "sensor", "reason", "detail")
-_MOST_ROWS = 500
-
-
-def left_out(subject: ReportContext) -> Section | None:
-    if subject.stations is None or not subject.stations.validation.sizes.get("left_out"):
+def left_out(context: ReportContext) -> Section | None:
+    if context.stations is None or not context.stations.validation.sizes.get("left_out"):
         return None
-    validation = subject.stations.validation
+    validation = context.stations.validation
     columns = (
         validation[f"left_out_{name}"].values.astype(str).tolist() for name in _LEFT_OUT_COLUMNS
     )
     rows = list(zip(*columns, strict=True))
     reasons = Counter(row[3] for row in rows)
-    rows.sort(key=lambda row: (reasons[row[3]], row[3]))  # so that a cut spares the rare ones
+    rows.sort(
+        key=lambda row: (reasons[row[3]], row[3])
+    )  # so that a shortened list keeps rare reasons
     parts: list[Part] = [
         Table("Each sensor", "", [name.title() for name in _LEFT_OUT_COLUMNS], rows[:_MOST_ROWS], 5)
     ]
     if len(rows) > _MOST_ROWS:
-        parts.append(Note(f"The validation's folder lists the other {len(rows) - _MOST_ROWS:,}."))
+        parts.append(Note(f"The validation itself lists the other {len(rows) - _MOST_ROWS:,}."))
     tally = "; ".join(f"{why} ({count:,})" for why, count in reasons.most_common())
     return Section(
         "Stations left out", f"{counted(len(rows), 'sensor')} not scored: {tally}.", parts

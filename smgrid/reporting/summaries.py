@@ -1,18 +1,24 @@
 """Cubes, products and scores as the few lines of text that the commands print."""
 
+import math
 from collections import Counter
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from smgrid.core.words import median, number, status_name
-from smgrid.cube.schema import FORMAT_KEY, pixel_dims, recorded
-from smgrid.methods.gapfill.product import Status
+from smgrid.cube.schema import FORMAT_KEY, PERIODS, pixel_dims, recorded
+from smgrid.grids.geometry import Geometry
+from smgrid.grids.slots import show
+from smgrid.methods.gapfill.product import Status, unfitted_warning
 from smgrid.methods.sm2rain.calibrate import FEWEST_WINDOWS
 from smgrid.methods.sm2rain.parameters import PARAMETERS
 from smgrid.methods.sm2rain.parameters import Status as RainStatus
-from smgrid.writers.results import tables
+from smgrid.writers.results import is_result, tables
+from smgrid.writers.selection import select
 
 _MEDIANS = {"rmse": "median RMSE {:.4f} m3 m-3", "delta_z": "median depth {:.0f} mm"}
 _REASONS = {
@@ -23,38 +29,6 @@ _REASONS = {
     "no_parameters": "no earlier parameters",
     "not_converged": "the solver did not converge",
 }
-
-
-def fit_summary(product: xr.Dataset, fill: dict) -> list[tuple[str, str]]:
-    shown = [name for name in _MEDIANS if name in product]
-    maps = product[["status", *shown]].compute()
-    fitted = _by_meaning(maps["status"])["fitted"]
-    lines = [
-        ("Method", fill["method"] + ("" if fill["fitted"] else ", with earlier parameters")),
-        ("Pixels", f"{int(fitted.sum()):,} of {fitted.size:,} {'fitted' if shown else 'filled'}"),
-        *(("", line) for line in left_out(maps["status"], fill)),
-    ]
-    if fitted.any() and shown:
-        medians = maps.where(fitted).median()
-        lines.append(("Fit", ", ".join(_MEDIANS[n].format(medians[n].item()) for n in shown)))
-    return lines
-
-
-def left_out(status: xr.DataArray, settings: dict) -> list[str]:
-    """How many pixels are not filled, for each reason."""
-    return [
-        f"{int(pixels.sum()):,} left out: "
-        + (_REASONS[why].format_map(settings) if why in _REASONS else why.replace("_", " "))
-        for why, pixels in _by_meaning(status).items()
-        if why != "fitted" and pixels.any()
-    ]
-
-
-def _by_meaning(status: xr.DataArray) -> dict[str, xr.DataArray]:
-    meanings = zip(status.flag_meanings.split(), status.flag_values, strict=True)
-    return {meaning: status == value for meaning, value in meanings}
-
-
 Lines = list[tuple[str, str]]
 CIRCULAR = "The soil moisture was filled using rain, so this is no evidence about that rain."
 WEAK = (
@@ -73,6 +47,275 @@ _SM2RAIN_REASONS = {
     RainStatus.EMPTY_CLASS: "no place of its class could be calibrated",
     RainStatus.NO_PARAMETERS: "no parameters",
 }
+_MOST_SKIPPED = 10
+_RULES = {"SMAP": "R with SMAP alone", "SMAP and model": "R with SMAP and the model"}
+
+
+def summary(cube: xr.Dataset) -> Lines:
+    """Where, when and how it was made. This reads no series, so it is quick at any size."""
+    lines = _extent(cube)
+    ingest, fill = recorded(cube, "ingest"), recorded(cube, "gapfill")
+    if scaled := recorded(cube, "downscale"):
+        learnt = f", by {scaled['regressor']}" * ("layer" in scaled["method"])
+        ancillaries = ", ".join(scaled["ancillaries"]) or "none"
+        return [*lines, ("Method", scaled["method"] + learnt), ("Ancillaries", ancillaries)]
+    if recorded(cube, "sm2rain") and _has_status(cube):
+        return lines + sm2rain_summary(cube)
+    if ingest:
+        lines += _inputs(ingest)
+        lines += [] if fill else _ingest_counts(ingest)
+    if fill and _has_status(cube):
+        lines += fit_summary(cube)
+    return lines
+
+
+def _has_status(cube: xr.Dataset) -> bool:
+    """Whether ``status`` is as a method gave it. Averaging a product in time spreads it out."""
+    status = cube.get("status")
+    whole = status is not None and "flag_meanings" in status.attrs
+    return whole and "time" not in cube["status"].dims and cube["status"].dtype.kind in "iu"
+
+
+def table_columns(cube: xr.Dataset) -> Lines:
+    """Which column was taken for each variable, if the cube is a table that was just opened."""
+    ingest = recorded(cube, "ingest")
+    return _inputs(ingest) if ingest and PERIODS in cube.encoding else []
+
+
+def contents(cube: xr.Dataset) -> Lines:
+    """The variables, with their dimensions and units."""
+    lines = [
+        (str(name), f"({', '.join(map(str, array.dims))})  {array.attrs.get('units', '')}".strip())
+        for name, array in sorted(cube.data_vars.items(), key=lambda i: (-i[1].ndim, str(i[0])))
+    ]
+    if FORMAT_KEY in cube.attrs:
+        made_by = f"written by smgrid {cube.attrs.get('smgrid_version')}"
+        lines.append(("Format", f"version {cube.attrs[FORMAT_KEY]}, {made_by}"))
+    return lines
+
+
+def _extent(cube: xr.Dataset) -> Lines:
+    dims = pixel_dims(cube)
+    place = " x ".join(f"{cube.sizes[dim]:,}" for dim in dims) or "1"
+    place += " cells" if len(dims) == 2 else " locations"
+    if "grid" in (ingest := recorded(cube, "ingest") or {}):
+        place += f" of {ingest['grid']}"
+    if (geometry := Geometry.of(cube, dims)).located:
+        lat, lon = (
+            f"{np.nanmin(each):.2f} to {np.nanmax(each):.2f}"
+            for each in (geometry.lat, geometry.continuous_lon)
+        )
+        place += f", lat {lat}, lon {lon}"
+    if "time" not in cube.dims:
+        return [("Place", place)]
+    times = cube["time"].values
+    first, last = (text.replace("T", " ") for text in np.datetime_as_string(times[[0, -1]], "m"))
+    hours = np.unique(np.diff(times) / np.timedelta64(1, "h"))
+    if hours.size > 1:
+        period = f"{times.size:,} times, unevenly spaced, {first} to {last} UTC"
+    elif hours.size:
+        period = f"{times.size:,} slots of {hours[0]:g} h, {first} to {last} UTC"
+    else:
+        period = f"1 slot, {first} UTC"
+    return [("Place", place), ("Time", period)]
+
+
+def _inputs(ingest: dict) -> Lines:
+    lines = [
+        ("Input", f"{name}, {used['files']:,} file(s){_details(used)}")
+        for name, used in ingest["inputs"].items()
+    ]
+    skipped = [("Skipped", f"{path}: {reason}") for path, reason in ingest["skipped"].items()]
+    if (more := len(skipped) - _MOST_SKIPPED) > 0:
+        skipped[_MOST_SKIPPED:] = [("Skipped", f"{more:,} more, listed in attribute smgrid_ingest")]
+    return lines + skipped
+
+
+def _details(used: dict) -> str:
+    if "versions" in used:
+        versions = ", ".join(filter(None, used["versions"]))
+        return f" ({versions})" if versions else f": {', '.join(used.get('gives', ()))}"
+    return ": " + ", ".join(f"{ours} from {name}" for ours, name in used["variables"].items())
+
+
+def _matched(ingest: dict, variable: str) -> str:
+    """Which locations have the variable, and from how far."""
+    match, total = ingest["matched"][variable], ingest["locations"]
+    count, km = match["locations"], match["max_distance_km"]
+    origin = "it from their own site" if km is None else f"it from the nearest within {km:g} km"
+    rest = f"; the other {total - count:,} stay NaN" if count < total else ""
+    return f"{count:,} of {total:,} locations take {origin}{rest}"
+
+
+def _ingest_counts(ingest: dict) -> Lines:
+    lines = []
+    if "retrievals_kept" in ingest:
+        kept = f"{ingest['retrievals_kept']:,} kept (quality {ingest['quality']})"
+        if "locations" in ingest:
+            kept += f", at {ingest['locations_with_values']:,} of {ingest['locations']:,} locations"
+        sampled = ingest.get("kind") in ("station", "model")
+        lines.append(("Soil moisture", f"{kept}, one a slot") if sampled else ("Retrievals", kept))
+        lines += [
+            ("", f"{n:,} removed: {rule}") for rule, n in ingest["retrievals_removed"].items()
+        ]
+    if "rain_known" in ingest:
+        # Rounded down, so that 100% means all.
+        lines.append(
+            ("Rain", f"known for {np.floor(ingest['rain_known'] * 1000) / 10:g}% of values")
+        )
+    for variable in ingest.get("matched", {}):
+        label = "" if variable == "precipitation" else "Air temperature"
+        lines.append((label, _matched(ingest, variable)))
+    return lines
+
+
+def fit_summary(product: xr.Dataset) -> Lines:
+    """The method of a gap-filled product, and how many of its pixels were fitted."""
+    fill = recorded(product, "gapfill")
+    shown = [name for name in _MEDIANS if name in product]
+    maps = product[["status", *shown]].compute()
+    fitted = _by_meaning(maps["status"])["fitted"]
+    lines = [
+        ("Method", fill["method"] + ("" if fill["fitted"] else ", with earlier parameters")),
+        ("Pixels", f"{int(fitted.sum()):,} of {fitted.size:,} {'fitted' if shown else 'filled'}"),
+        *(("", line) for line in _left_out(maps["status"], fill)),
+    ]
+    if fitted.any() and shown:
+        medians = maps.where(fitted).median()
+        lines.append(("Fit", ", ".join(_MEDIANS[n].format(medians[n].item()) for n in shown)))
+    return lines
+
+
+def gapfill_warning(product: xr.Dataset) -> str | None:
+    """What the gapfill command warns of, once the product is written."""
+    return unfitted_warning(product)
+
+
+def _left_out(status: xr.DataArray, settings: dict) -> list[str]:
+    """How many pixels are not filled, for each reason."""
+    return [
+        f"{int(pixels.sum()):,} left out: "
+        + (_REASONS[why].format_map(settings) if why in _REASONS else why.replace("_", " "))
+        for why, pixels in _by_meaning(status).items()
+        if why != "fitted" and pixels.any()
+    ]
+
+
+def _by_meaning(status: xr.DataArray) -> dict[str, xr.DataArray]:
+    meanings = zip(status.flag_meanings.split(), status.flag_values, strict=True)
+    return {meaning: status == value for meaning, value in meanings}
+
+
+def method_table(scores: xr.Dataset) -> list[str]:
+    """Medians over the pixels that every method scored. A method with no score is ignored."""
+    by_method = {
+        name: scores[name].values.reshape(scores.sizes["method"], -1)
+        for name in ("n", "rmse", "pearson", "coverage")
+    }
+    methods, scored = list(scores["method"].values), by_method["n"] > 0
+    shared = scored[scored.any(axis=1)].all(axis=0) & scored.any()
+    if not shared.any():
+        return []
+    n, rmse, pearson, coverage = (
+        pd.DataFrame(values[:, shared].T) for values in by_method.values()
+    )
+    baseline = rmse[methods.index("linear")]
+    columns = {
+        "RMSE": (rmse.median(), ".4f"),
+        "R": (pearson.median(), ".3f"),
+        "RMSE / linear's": (rmse.div(baseline.where(baseline > 0), axis=0).median(), ".3f"),
+        "90% interval covers": ((coverage * n).sum(min_count=1) / n.sum(), ".1%"),
+    }
+    columns = {name: column for name, column in columns.items() if column[0].notna().any()}
+    lines = [f"{'Method':8}" + "".join(f"  {name:>6}" for name in columns)]
+    for i, method in enumerate(methods):
+        cells = [
+            f"  {'-' if np.isnan(values[i]) else format(values[i], style):>{max(len(name), 6)}}"
+            for name, (values, style) in columns.items()
+        ]
+        lines.append(f"{method:8}" + "".join(cells))
+    return [
+        *lines,
+        f"Medians over {shared.sum():,} of {shared.size:,} pixels, with {n.sum().max():,} hidden "
+        "retrievals. RMSE is in m3 m-3.",
+    ]
+
+
+def unscored(scores: xr.Dataset) -> list[str]:
+    """For each method, how many pixels have no score, and why."""
+    lines, record = [], recorded(scores, "crossvalidate")
+    for method in scores["method"].values:
+        own = scores.sel({"method": method})
+        reasons = _left_out(own["status"], record)
+        if empty := int(((own["status"] == Status.FITTED) & (own["n"] == 0)).sum()):
+            reasons.append(f"{empty:,} left out: no hidden retrieval that every method fills")
+        lines += [f"{method}: {reason}" for reason in reasons]
+    return lines
+
+
+def validation_summary(result: xr.Dataset) -> Lines:
+    scored = result.sizes["location"]
+    lines = [("Sensors", f"{scored:,} of {scored + result.sizes['left_out']:,} scored")]
+    lines += [("", f"{n:,} left out: {why}") for why, n in _counts(result["left_out_reason"])]
+    rules = [(_RULES.get(rule, rule), n) for rule, n in _counts(result["chosen_by"])]
+    if chosen := [f"by {rule} in {n:,} pixel(s)" for rule, n in rules if rule != "only sensor"]:
+        lines.append(("Choice", ", ".join(chosen)))
+    sources = (f"{source} at {n:,} station(s)" for source, n in _counts(result["rain_source"]))
+    lines.append(("Event rain", ", ".join(sources)))
+
+    frames = tables(result)
+    scores = frames["summary"].set_index(["product", "subset"])
+    peaks = frames["peak_summary"].set_index(["product", "rain"])
+    heads = ("pairs", "R", "R gaps", "ubRMSE", "bias", "CSI", "CSI heavy")
+    lines.append(("Medians", "".join(f"{head:>10}" for head in heads)))
+    for name in result["product"].values:
+        overall, gaps = scores.loc[name, "overall"], scores.loc[name, "non_synchronous"]
+        cells = [overall["pearson"], gaps["pearson"], overall["ubrmse"], overall["mbd"]]
+        cells += list(peaks.loc[name]["csi"])
+        texts = [f"{overall['n']:,.0f}", *("-" if pd.isna(c) else f"{c:.3f}" for c in cells)]
+        lines.append((f"  {name}", "".join(f"{text:>10}" for text in texts)))
+    gaps = result["note"].sel(subset="non_synchronous")
+    for label, notes in (("No R in gaps", gaps), ("No CSI", result["peak_note"].sel(rain="all"))):
+        if (notes != "").all():
+            lines.append((label, "; ".join(note for note, _ in _counts(notes))))
+    return lines
+
+
+def _counts(texts: xr.DataArray) -> list[tuple[str, int]]:
+    return Counter(texts.values.ravel().tolist()).most_common()
+
+
+def error_name(result: xr.Dataset) -> str:
+    """What the products are ranked by."""
+    return "ubRMSE" if "n" in result else "error by the three-cornered hat"
+
+
+def comparison_summary(result: xr.Dataset) -> Lines:
+    first, last = np.datetime_as_string(result["time"].values[[0, -1]], "D")
+    lines = [
+        ("Compared", f"{result['best'].size:,} place(s), {first} to {last}"),
+        ("Ranked by", f"the median {error_name(result)}, in m3 m-3"),
+    ]
+    for position in np.argsort(result["rank"].values, kind="stable"):
+        own = result.isel(product=position).isel(season=0, missing_dims="ignore")
+        text = f"{own['product'].item()}: {number(own['median_error'].item(), '.4f')}"
+        text += f", best at {int((result['best'] == position).sum()):,}"
+        if "n" in own:
+            text += f"; area mean R {number(own['area_pearson'].item(), '.2f')}"
+            text += f" on {own['area_n'].item():,} pairs"
+        lines.append((number(own["rank"].item(), ".0f"), text))
+    for label, name in (
+        ("Hat", "hat_status"),
+        ("Collocation", "tc_status"),
+        ("Rescaling", "rescale_status"),
+    ):
+        if name in result:
+            counts = sorted(Counter(result[name].values.ravel().tolist()).items())
+            words = ", ".join(f"{n:,} {status_name(result[name], code)}" for code, n in counts)
+            lines.append((label, words + " (products x places)" * ("product" in result[name].dims)))
+    if "hat_status" not in result:
+        lines.append(("Hat", "needs three products"))
+    return lines
 
 
 def sm2rain_summary(result: xr.Dataset) -> Lines:
@@ -131,219 +374,30 @@ def _medians(maps: xr.Dataset, prefix: str, names: tuple[str, ...]) -> str:
     return ", ".join(texts) or "too few windows to score"
 
 
-_MOST_SKIPPED = 10
-
-
-def summary(cube: xr.Dataset) -> Lines:
-    """Reads attributes and maps only, so it is quick on a cube of any size."""
-    lines = _extent(cube)
-    ingest, fill = recorded(cube, "ingest"), recorded(cube, "gapfill")
-    if scaled := recorded(cube, "downscale"):
-        learnt = f", by {scaled['regressor']}" * ("layer" in scaled["method"])
-        ancillaries = ", ".join(scaled["ancillaries"]) or "none"
-        return [*lines, ("Method", scaled["method"] + learnt), ("Ancillaries", ancillaries)]
-    if recorded(cube, "sm2rain"):
-        return lines + sm2rain_summary(cube)
-    if ingest:
-        lines += _inputs(ingest)
-        lines += [] if fill else _tallies(ingest)
-    if fill and "status" in cube:
-        lines += fit_summary(cube, fill)
-    return lines
-
-
-def contents(cube: xr.Dataset) -> Lines:
-    lines = [
-        (str(name), f"({', '.join(map(str, array.dims))})  {array.attrs.get('units', '')}".strip())
-        for name, array in sorted(cube.data_vars.items(), key=lambda i: (-i[1].ndim, str(i[0])))
-    ]
-    if FORMAT_KEY in cube.attrs:
-        made_by = f"written by smgrid {cube.attrs.get('smgrid_version')}"
-        lines.append(("Format", f"version {cube.attrs[FORMAT_KEY]}, {made_by}"))
-    return lines
-
-
-def _extent(cube: xr.Dataset) -> Lines:
-    dims = pixel_dims(cube)
-    place = " x ".join(f"{cube.sizes[dim]:,}" for dim in dims) or "1"
-    place += " cells" if len(dims) == 2 else " locations"
-    if "grid" in (ingest := recorded(cube, "ingest") or {}):
-        place += f" of {ingest['grid']}"
-    if "lat" in cube.coords and "lon" in cube.coords:
-        lat, lon = (
-            f"{cube[c].min().item():.2f} to {cube[c].max().item():.2f}" for c in ("lat", "lon")
-        )
-        place += f", lat {lat}, lon {lon}"
-    if "time" not in cube.dims:
-        return [("Place", place)]
-    times = cube["time"].values
-    first, last = (text.replace("T", " ") for text in np.datetime_as_string(times[[0, -1]], "m"))
-    period = f"1 slot, {first} UTC"
-    if times.size > 1:
-        hours = (times[1] - times[0]) / np.timedelta64(1, "h")
-        period = f"{times.size:,} slots of {hours:g} h, {first} to {last} UTC"
-    return [("Place", place), ("Time", period)]
-
-
-def _inputs(ingest: dict) -> Lines:
-    lines = [
-        ("Input", f"{name}, {used['files']:,} file(s){_details(used)}")
-        for name, used in ingest["inputs"].items()
-    ]
-    skipped = [("Skipped", f"{path}: {reason}") for path, reason in ingest["skipped"].items()]
-    if (more := len(skipped) - _MOST_SKIPPED) > 0:
-        skipped[_MOST_SKIPPED:] = [("Skipped", f"{more:,} more, listed in attribute smgrid_ingest")]
-    return lines + skipped
-
-
-def _details(used: dict) -> str:
-    if "versions" in used:
-        versions = ", ".join(filter(None, used["versions"]))
-        return f" ({versions})" if versions else f": {', '.join(used.get('gives', ()))}"
-    return ": " + ", ".join(f"{ours} from {name}" for ours, name in used["variables"].items())
-
-
-def _matched(ingest: dict, variable: str) -> str:
-    """Which locations have the variable, and from how far."""
-    match, total = ingest["matched"][variable], ingest["locations"]
-    count, km = match["locations"], match["max_distance_km"]
-    origin = "it from their own site" if km is None else f"it from the nearest within {km:g} km"
-    rest = f"; the other {total - count:,} stay NaN" if count < total else ""
-    return f"{count:,} of {total:,} locations take {origin}{rest}"
-
-
-def _tallies(ingest: dict) -> Lines:
-    lines = []
-    if "retrievals_kept" in ingest:
-        kept = f"{ingest['retrievals_kept']:,} kept (quality {ingest['quality']})"
-        if "locations" in ingest:
-            kept += f", at {ingest['locations_with_values']:,} of {ingest['locations']:,} locations"
-        sampled = ingest.get("kind") in ("station", "model")
-        lines.append(("Soil moisture", f"{kept}, one a slot") if sampled else ("Retrievals", kept))
-        lines += [
-            ("", f"{n:,} removed: {rule}") for rule, n in ingest["retrievals_removed"].items()
-        ]
-    if "rain_known" in ingest:
-        # Rounded down, so that 100% means all.
-        lines.append(
-            ("Rain", f"known for {np.floor(ingest['rain_known'] * 1000) / 10:g}% of values")
-        )
-    for variable in ingest.get("matched", {}):
-        label = "" if variable == "precipitation" else "Air temperature"
-        lines.append((label, _matched(ingest, variable)))
-    return lines
-
-
-def method_table(scores: xr.Dataset) -> list[str]:
-    """Medians over the pixels that all methods score, apart from any method that scores none."""
-    by_method = {
-        name: scores[name].values.reshape(scores.sizes["method"], -1)
-        for name in ("n", "rmse", "pearson", "coverage")
-    }
-    methods, scored = list(scores["method"].values), by_method["n"] > 0
-    shared = scored[scored.any(axis=1)].all(axis=0) & scored.any()
-    if not shared.any():
-        return []
-    n, rmse, pearson, coverage = (
-        pd.DataFrame(values[:, shared].T) for values in by_method.values()
-    )
-    baseline = rmse[methods.index("linear")]
-    columns = {
-        "RMSE": (rmse.median(), ".4f"),
-        "R": (pearson.median(), ".3f"),
-        "RMSE / linear's": (rmse.div(baseline.where(baseline > 0), axis=0).median(), ".3f"),
-        "90% interval covers": ((coverage * n).sum(min_count=1) / n.sum(), ".1%"),
-    }
-    columns = {name: column for name, column in columns.items() if column[0].notna().any()}
-    lines = [f"{'Method':8}" + "".join(f"  {name:>6}" for name in columns)]
-    for i, method in enumerate(methods):
-        cells = [
-            f"  {'-' if np.isnan(values[i]) else format(values[i], style):>{max(len(name), 6)}}"
-            for name, (values, style) in columns.items()
-        ]
-        lines.append(f"{method:8}" + "".join(cells))
-    return [
-        *lines,
-        f"Medians over {shared.sum():,} of {shared.size:,} pixels, with {n.sum().max():,} hidden "
-        "retrievals. RMSE is in m3 m-3.",
-    ]
-
-
-def unscored(scores: xr.Dataset) -> list[str]:
-    """For each method, how many pixels have no score, and why."""
-    lines, record = [], recorded(scores, "crossvalidate")
-    for method in scores["method"].values:
-        own = scores.sel({"method": method})
-        reasons = left_out(own["status"], record)
-        if empty := int(((own["status"] == Status.FITTED) & (own["n"] == 0)).sum()):
-            reasons.append(f"{empty:,} left out: no hidden retrieval that every method fills")
-        lines += [f"{method}: {reason}" for reason in reasons]
-    return lines
-
-
-_RULES = {"SMAP": "R with SMAP alone", "SMAP and model": "R with SMAP and the model"}
-
-
-def validation_summary(result: xr.Dataset) -> list[tuple[str, str]]:
-    scored = result.sizes["location"]
-    lines = [("Sensors", f"{scored:,} of {scored + result.sizes['left_out']:,} scored")]
-    lines += [("", f"{n:,} left out: {why}") for why, n in _counts(result["left_out_reason"])]
-    rules = [(_RULES.get(rule, rule), n) for rule, n in _counts(result["chosen_by"])]
-    if chosen := [f"by {rule} in {n:,} pixel(s)" for rule, n in rules if rule != "only sensor"]:
-        lines.append(("Choice", ", ".join(chosen)))
-    sources = (f"{source} at {n:,} station(s)" for source, n in _counts(result["rain_source"]))
-    lines.append(("Event rain", ", ".join(sources)))
-
-    frames = tables(result)
-    scores = frames["summary"].set_index(["product", "subset"])
-    peaks = frames["peak_summary"].set_index(["product", "rain"])
-    heads = ("pairs", "R", "R gaps", "ubRMSE", "bias", "CSI", "CSI heavy")
-    lines.append(("Medians", "".join(f"{head:>10}" for head in heads)))
-    for name in result["product"].values:
-        overall, gaps = scores.loc[name, "overall"], scores.loc[name, "non_synchronous"]
-        cells = [overall["pearson"], gaps["pearson"], overall["ubrmse"], overall["mbd"]]
-        cells += list(peaks.loc[name]["csi"])
-        texts = [f"{overall['n']:,.0f}", *("-" if pd.isna(c) else f"{c:.3f}" for c in cells)]
-        lines.append((f"  {name}", "".join(f"{text:>10}" for text in texts)))
-    gaps = result["note"].sel(subset="non_synchronous")
-    for label, notes in (("No R in gaps", gaps), ("No CSI", result["peak_note"].sel(rain="all"))):
-        if (notes != "").all():
-            lines.append((label, "; ".join(note for note, _ in _counts(notes))))
-    return lines
-
-
-def _counts(texts: xr.DataArray) -> list[tuple[str, int]]:
-    return Counter(texts.values.ravel().tolist()).most_common()
-
-
-def error_name(result: xr.Dataset) -> str:
-    """What the products are ranked by."""
-    return "ubRMSE" if "n" in result else "error by the three-cornered hat"
-
-
-def comparison_summary(result: xr.Dataset) -> list[tuple[str, str]]:
-    first, last = np.datetime_as_string(result["time"].values[[0, -1]], "D")
-    lines = [
-        ("Compared", f"{result['best'].size:,} place(s), {first} to {last}"),
-        ("Ranked by", f"the median {error_name(result)}, in m3 m-3"),
-    ]
-    for position in np.argsort(result["rank"].values, kind="stable"):
-        own = result.isel(product=position).isel(season=0, missing_dims="ignore")
-        text = f"{own['product'].item()}: {number(own['median_error'].item(), '.4f')}"
-        text += f", best at {int((result['best'] == position).sum()):,}"
-        if "n" in own:
-            text += f"; area mean R {number(own['area_pearson'].item(), '.2f')}"
-            text += f" on {own['area_n'].item():,} pairs"
-        lines.append((number(own["rank"].item(), ".0f"), text))
-    for label, name in (
-        ("Hat", "hat_status"),
-        ("Collocation", "tc_status"),
-        ("Rescaling", "rescale_status"),
-    ):
-        if name in result:
-            counts = sorted(Counter(result[name].values.ravel().tolist()).items())
-            words = ", ".join(f"{n:,} {status_name(result[name], code)}" for code, n in counts)
-            lines.append((label, words + " (products x places)" * ("product" in result[name].dims)))
-    if "hat_status" not in result:
-        lines.append(("Hat", "needs three products"))
-    return lines
+def export_summary(
+    dataset: xr.Dataset, paths: list[Path], as_table: bool, variables: list[str], **part: Any
+) -> Lines:
+    """What ``export`` wrote to ``paths``, given these ``variables`` and this box or period."""
+    size = sum(path.stat().st_size for path in paths)
+    files = f"{size / 1e6:,.1f} MB" if size >= 1e6 else f"{math.ceil(size / 1e3)} kB"
+    if len(paths) > 1:
+        files = f"{len(paths):,}, such as {max(paths, key=lambda p: len(p.name)).name}; {files}"
+    written = ("Files" if len(paths) > 1 else "Size", files)
+    if is_result(dataset, paths[0]):
+        return [written]
+    selection = select(dataset, variables, **part)
+    data, geometry = selection.data, selection.geometry
+    places = " x ".join(f"{count:,}" for count in geometry.shape)
+    if geometry.raster:
+        places += f", {geometry.raster.grid.name}"
+    elif selection.is_points and geometry.lat.size <= 3 and geometry.located:
+        known = [(i,) for i, each in enumerate(geometry.lat + geometry.lon) if math.isfinite(each)]
+        places += f", at {'; '.join(dict.fromkeys(map(geometry.name, known)))}"
+    lines = [("Locations" if selection.is_points else "Cells", places)]
+    if selection.has_time:
+        first, last = data["time"].values[[0, -1]].astype("datetime64[s]").astype(int).tolist()
+        lines.append(("Slots", f"{data.sizes['time']:,}, from {show(first)} to {show(last)} UTC"))
+    names = variables or (selection.columns() if as_table else list(map(str, data)))
+    names = sorted(names, key=lambda name: ("time" not in data[name].dims, name))
+    more = f" and {len(names) - 8} more" if names[8:] else ""
+    return [*lines, ("Variables", ", ".join(names[:8]) + more), written]

@@ -1,1 +1,1 @@
-"""A simulated world, written in the native formats."""
+"""A simulated world, as cubes in memory or as files in NASA's and ISMN's formats."""

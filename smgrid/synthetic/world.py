@@ -11,13 +11,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from smgrid.core.units import DAY, HOUR
-from smgrid.grids.grid import Grid
+from smgrid.grids.box import parse_box
+from smgrid.grids.grid import EASE, Grid, cells_in
 
 STEP = 3 * HOUR
 _STORM_DEGREES = 1.5
 _STORM_MEMORY = 0.8  # correlation of the storm field from one step to the next
 _TOP_MM, _DEEP_MM = 70.0, 500.0
 _RESIDUAL = 0.03
+# SMAP repeats its track after 117 orbits in 8 days, with a swath of 1,000 km.
+_ORBIT = 8 * DAY / 117
+_HALF_SWATH_DEGREES = 500 / 111.3
+_RETRIEVAL_NOISE = 0.012
+LOCAL_HOURS = {"AM": 6, "PM": 18}
 
 
 class Pattern:
@@ -56,6 +62,8 @@ class State:
 
 
 class World:
+    """The soils, plants and lakes of a region. The same seed gives the same world."""
+
     def __init__(self, grid: Grid, seed: int = 0) -> None:
         self.grid, self.seed = grid, seed
         random = np.random.default_rng([seed, 0])
@@ -67,6 +75,11 @@ class World:
         self.vegetation = 2.5 * np.exp(0.4 * soils.on(grid, soils.draw(random)))  # kg m-2
         self.water = np.clip(lakes.on(grid, lakes.draw(random)) - 2.2, 0, 1)
         self.storms = Pattern(grid, _STORM_DEGREES)
+
+    @classmethod
+    def in_box(cls, box: str) -> "World":
+        """On the 9 km grid, in a box given as "west,south,east,north"."""
+        return cls(cells_in(EASE["9km"], parse_box(box)))
 
     def rain(self, grid: Grid, storms: np.ndarray) -> np.ndarray:
         """The mm that fall in a step, on any grid. The west is drier."""
@@ -107,13 +120,6 @@ class World:
             yield State(seconds, storms, _RESIDUAL + span * top, frozen, snow > 2)
 
 
-# SMAP repeats its track after 117 orbits in 8 days, with a swath of 1,000 km.
-_ORBIT = 8 * DAY / 117
-_HALF_SWATH_DEGREES = 500 / 111.3
-_RETRIEVAL_NOISE = 0.012
-LOCAL_HOURS = {"AM": 6, "PM": 18}
-
-
 def overpass_times(grid: Grid, midnight: int, overpass: str) -> np.ndarray:
     """When each cell is seen on this UTC day's morning or evening passes; NaN off the swaths."""
     lat, seen = grid.lat[:, None], np.full(grid.shape, np.nan)
@@ -135,6 +141,6 @@ def retrieve(world: World, moisture: np.ndarray, random: np.random.Generator) ->
 
 
 def estimate_rain(world: World, grid: Grid, state: State) -> np.ndarray:
-    """A satellite's mm for the step: storms of the wrong size and strength, some of them missed."""
+    """The mm that a satellite sees in a step. It misjudges storms, and misses some."""
     error = world.storms.draw(np.random.default_rng([world.seed, 2, state.seconds]))
     return world.rain(grid, 0.97 * state.storms + 0.24 * error)

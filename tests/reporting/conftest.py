@@ -3,7 +3,6 @@ import pytest
 import xarray as xr
 
 import smgrid
-from smgrid.writers.results import write_validation
 
 NAMES = ["<script>document.title='run'</script>", "=1+1", "$x^$", "站\x01 & co", "plain"]
 
@@ -27,14 +26,11 @@ def study(simulated, tmp_path_factory):
     far = good.isel(location=[0]).assign_coords(lat=("location", [-40.0]))
     far["station"] = ("location", ["<img src=x>"])
     result = smgrid.validate(products, xr.concat([good, far], "location"), cube=cube)
-    write_validation(result, folder / "validation")
+    smgrid.export(result, folder / "validation")
     return folder
 
 
 @pytest.fixture(scope="session")
 def full_page(study):
     """The report with everything in it, which takes seconds to draw."""
-    from smgrid.cli.report import report
-
-    report(str(study / "pqf.zarr"), study / "report.html", validation=study / "validation")
-    return study / "report.html"
+    return smgrid.report(study / "pqf.zarr", study / "report.html", validation=study / "validation")

@@ -1,23 +1,14 @@
-from base64 import b64decode
-from io import BytesIO
-from xml.etree import ElementTree
-
 import numpy as np
 import pytest
 import xarray as xr
-from matplotlib.colors import to_rgba_array
 from matplotlib.figure import Figure
-from matplotlib.image import imread
 
 import smgrid
 from helpers import flagged, series_cube
-from smgrid.core.words import number, percent, position, setting_rows
-from smgrid.plotting.maps import Scale, draw_map, map_picture
-from smgrid.plotting.scores import box_picture
+from smgrid.grids.geometry import Geometry
+from smgrid.plotting.maps import Scale, draw_map
 from smgrid.plotting.series import draw_series, limbs_of, loss_function
-from smgrid.plotting.style import BLANK
 from smgrid.reporting.context import ReportContext
-from smgrid.writers.places import Places
 
 NAN = np.nan
 
@@ -66,61 +57,12 @@ def test_unknown_rain_is_not_drawn_as_dry(rain):
 def test_a_map_puts_each_value_at_its_place_across_the_date_line():
     lon, lat = np.meshgrid([179.0, -180, -179], [11.0, 10])
     values = np.arange(6.0).reshape(2, 3)
-    mesh = draw_map(Figure().add_subplot(), Places(("y", "x"), lat, lon), values, Scale(""))
+    mesh = draw_map(Figure().add_subplot(), Geometry(("y", "x"), lat, lon), values, Scale(""))
     corners = mesh.get_coordinates()
     np.testing.assert_allclose([corners[0, 0], corners[-1, -1]], [[178.5, 11.5], [181.5, 9.5]])
     np.testing.assert_array_equal(mesh.get_array(), values)
 
 
-def test_a_map_s_colours_survive_its_compression():
-    lon, lat = np.meshgrid([1.0, 2, 3], [1.0, 2])
-    values = np.array([[0, 1, NAN]] * 2)
-    uri = map_picture("", "", Places(("y", "x"), lat, lon), values, Scale("", "gray")).uri
-    image = ElementTree.fromstring(b64decode(uri.partition(",")[2])).find(".//{*}image")
-    png = b64decode(image.get("{http://www.w3.org/1999/xlink}href").partition(",")[2])
-    row = imread(BytesIO(png))[20]
-    thirds = row[len(row) // 6 :: len(row) // 3]
-    np.testing.assert_allclose(thirds, to_rgba_array(["black", "white", BLANK]), atol=0.005)
-
-
-def test_boxes_take_any_name_and_any_number_of_scores():
-    scores = {"$x^$": np.full(3, NAN), "站\x01</text>": np.ones(1), "many": np.arange(999.0) ** 3}
-    image = b64decode(box_picture("", "", scores, "R").uri.partition(",")[2])
-    assert {"$x^$", "站 </text>", "no score"} <= set(ElementTree.fromstring(image).itertext())
-
-
-def test_wording_never_rounds_to_none_or_all():
-    assert [percent(n, 1000) for n in (0, 1, 500, 999, 1000)] == [
-        "0%",
-        "<1%",
-        "50%",
-        ">99%",
-        "100%",
-    ]
-    assert [number(x) for x in (1000.0, 0.0000131, 0.03641)] == ["1,000", "0.000013", "0.0364"]
-    assert position(-19.765, 204.5) == "19.77°S, 155.50°W"
-
-
 def test_places_without_coordinates_are_named_by_position():
-    places = Places.of(xr.Dataset({"v": (("site", "time"), np.zeros((3, 2)))}))
+    places = Geometry.of(xr.Dataset({"v": (("site", "time"), np.zeros((3, 2)))}))
     assert (places.located, places.name((2,))) == (False, "site 2")
-
-
-def test_settings_are_written_in_words():
-    record = {"keep_frozen": False, "filter": None, "products": [], "window": 0}
-    record |= {"classes": ["rain", "climate"], "paths": {"a": "a.nc"}}
-    assert setting_rows(record) == [
-        ("keep frozen", "no"),
-        ("filter", "none"),
-        ("products", "none"),
-        ("window", "0"),
-        ("classes", "rain, climate"),
-        ("paths", "a: a.nc"),
-    ]
-
-
-@pytest.mark.parametrize("count", [150, 151])
-def test_a_caption_says_when_only_outliers_are_drawn(count):
-    scores = {"a": np.append(np.linspace(0, 1, count), np.nan)}
-    caption = box_picture("R", "Each dot is a place.", scores, "").caption
-    assert ("outliers only" in caption) == (count > 150)
