@@ -57,6 +57,8 @@ def map(
 ) -> Axes:
     """Draw a variable as a map: cells for a grid, and dots for points. Grey is no value.
 
+    At most 800 cells are drawn along a side. A larger grid is thinned evenly.
+
     Parameters
     ----------
     product
@@ -103,7 +105,7 @@ def map(
             raise SmgridError(f"The colours would run from {limits[0]:g} to {limits[1]:g}.")
         text = _with_units(name.replace("_", " "), array)
         scale = maps.Scale(text, cmap or _COLOURS.get(name, "viridis"), limits)
-        maps.colour_bar(maps.draw_map(ax, geometry, values, scale), [ax], values, scale)
+        maps.colour_bar(maps.draw_map(ax, geometry, values, scale), ax, values, scale)
     when = array.coords.get("time")
     if when is not None and when.ndim == 0 and when.dtype.kind == "M":
         ax.set_title(words.moment(when.values))
@@ -169,7 +171,8 @@ def series(
     if ax is None:
         ax = _new_axes(10, 4)
     draw_series(ax, values, legend_below=True)
-    ax.set_title(label(pixel.pixel_name(dataset, geometry, index), 70), parse_math=False)
+    if geometry.located or geometry.lat.size > 1 or pixel.site_names(dataset):
+        ax.set_title(label(pixel.pixel_name(dataset, geometry, index), 70), parse_math=False)
     return ax
 
 
@@ -296,7 +299,7 @@ def _fullest_slot(array: xr.DataArray, time: _Time | None, source: str) -> xr.Da
         slots = np.flatnonzero((times >= first) & (times <= last))
         if not slots.size:
             slots = np.abs(times - first).argmin(keepdims=True)
-            longest = np.diff(times).max(initial=np.timedelta64(0, "ns"))
+            longest = max(np.diff(times), default=np.timedelta64(0, "ns"))
             if not times[0] - longest / 2 <= first <= times[-1] + longest / 2:
                 raise SmgridError(f"{_record(times, source)}, so it has no slot at {time}.")
     part = array.isel(time=slice(slots[0], slots[-1] + 1))

@@ -1,6 +1,5 @@
 """Maps of one value for each pixel: cells for a grid, and dots for points."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -70,15 +69,14 @@ def draw_map(
     return drawn
 
 
-def colour_bar(
-    drawn: ScalarMappable, beside: Sequence[Axes], values: np.ndarray, scale: Scale
-) -> None:
+def colour_bar(drawn: ScalarMappable, axes: Axes, values: np.ndarray, scale: Scale) -> None:
     """An end of the bar is pointed if some values lie beyond it."""
     low, high = drawn.get_clim()
     under, over = bool((values < low).any()), bool((values > high).any())
     extend = ("neither", "min", "max", "both")[under + 2 * over]
-    bar = beside[0].figure.colorbar(
-        drawn, ax=beside, location="bottom", extend=extend, aspect=32, shrink=0.85, pad=0.03
+    pad = 0.03 if axes.figure.figure.get_constrained_layout() else 0.12  # to clear the ticks
+    bar = axes.figure.colorbar(
+        drawn, ax=axes, location="bottom", extend=extend, aspect=32, shrink=0.85, pad=pad
     )
     bar.set_label(label(scale.units, 60) or " ", labelpad=2, parse_math=False)
     bar.set_ticks(MaxNLocator(5, steps=[1, 2, 5, 10]))

@@ -23,6 +23,7 @@ from smgrid.plotting.style import (
     SOFT,
     add_legend,
     date_axis,
+    inches_wide,
     label,
 )
 
@@ -42,9 +43,11 @@ def draw_boxes(
     names = [label(name, 22).replace("_smoothed", "\n_smoothed") for name in scores]
     axes.set_yticks(range(len(scores)), names, parse_math=False)
     axes.set(ylim=(len(scores) - 0.5, -0.5), xlabel=units)
-    axes.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
+    axes.xaxis.set_major_locator(
+        MaxNLocator(max(int(1.3 * inches_wide(axes)), 4), steps=[1, 2, 5, 10])
+    )
     axes.tick_params(axis="y", length=0)
-    axes.spines["left"].set_visible(False)
+    axes.spines["left"].set_visible(axes.spines["top"].get_visible())  # keep a whole frame
     axes.set_axisbelow(True)
     axes.grid(axis="x", color="#e8ebee")
 

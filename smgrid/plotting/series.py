@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from smgrid.core.words import MOISTURE_UNITS
@@ -66,8 +67,8 @@ def draw_series(axes: Axes, series: xr.Dataset, legend_below: bool = False) -> N
         # A line alone would not show a value that has a gap on each side.
         known = np.pad(np.isfinite(line), 1)
         alone = known[1:-1] & ~known[:-2] & ~known[2:]
-        sparse = 4 * alone.sum() > known.sum()
-        joined = {"ls": "-", "lw": weight, "markevery": alone}
+        sparse = 8 * np.count_nonzero(known[1:] > known[:-1]) > max(known.sum(), 8)  # short runs
+        joined = {"ls": "-", "lw": weight, "markevery": alone if time.size > 100 else None}
         plot(line, "soil moisture", color=FILL, **(dots if sparse else dots | joined))
     if "soil_moisture_uncertainty" in series and series["soil_moisture_uncertainty"].count():
         half = _Z_90 * series["soil_moisture_uncertainty"].values
@@ -95,12 +96,11 @@ def draw_series(axes: Axes, series: xr.Dataset, legend_below: bool = False) -> N
         add_legend(axes, handles, below=legend_below)
 
 
-def _draw_rain(axes: Axes, time: np.ndarray, rain: np.ndarray, dense: bool) -> object:
-    """Bars that hang from the top, on a second y axis."""
+def _draw_rain(axes: Axes, time: np.ndarray, rain: np.ndarray, dense: bool) -> Patch:
+    """Bars that hang from the top, on a second y axis. Returns their key for the legend."""
     hanging, most, wet = axes.twinx(), max(float(np.nanmax(rain)), 1), rain > 0
     thickness = np.clip(650 / time.size, 0.7, 4)
-    bars = hanging.vlines(time[wet], 0, rain[wet], RAIN, lw=thickness, rasterized=dense)
-    bars.set_label("rain")
+    hanging.vlines(time[wet], 0, rain[wet], RAIN, lw=thickness, rasterized=dense)
     hours = np.unique(np.diff(time) / np.timedelta64(1, "h"))
     ticks = [
         tick for tick in MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(0, most) if tick <= most
@@ -112,7 +112,7 @@ def _draw_rain(axes: Axes, time: np.ndarray, rain: np.ndarray, dense: bool) -> o
     hanging.spines[["top", "right"]].set_visible(True)
     hanging.grid(False)
     axes.figure.sca(axes)  # twinx made the second axis the current one
-    return bars
+    return Patch(color=RAIN, label="rain")
 
 
 def limbs_of(series: xr.Dataset, settings: dict) -> Points:

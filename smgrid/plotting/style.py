@@ -17,7 +17,7 @@ def label(text: str, most: int = 28) -> str:
 
 
 def date_axis(axes: Axes) -> None:
-    most = int(min(max(1.4 * _inches_wide(axes), 7), 12))
+    most = int(min(max(1.4 * inches_wide(axes), 7), 12))
     locator = AutoDateLocator(minticks=most // 3, maxticks=most)
     axes.xaxis.set_major_locator(locator)
     axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
@@ -32,7 +32,7 @@ def add_legend(axes: Axes, handles: list, columns: int = 7, below: bool = False)
     legend = axes.legend(
         handles,
         [handle.get_label() for handle in handles],
-        ncols=max(min(columns, int(_inches_wide(axes) / _INCHES_A_KEY)), 1),
+        ncols=max(min(columns, int(inches_wide(axes) / _INCHES_A_KEY)), 1),
         frameon=False,
         columnspacing=1.3,
         handletextpad=0.5,
@@ -41,7 +41,13 @@ def add_legend(axes: Axes, handles: list, columns: int = 7, below: bool = False)
     )
     for text in legend.texts:
         text.set_parse_math(False)  # a name with dollar signs is not a formula
+    if below and axes.figure.figure.get_layout_engine() is None:
+        # No layout engine will make room for the legend, so take it from the axes.
+        left, bottom, width, height = axes.get_position(original=True).bounds
+        room = min(legend.get_window_extent().height / axes.figure.bbox.height, height / 2)
+        axes.set_position((left, bottom + room, width, height - room))
+        axes.set_in_layout(True)
 
 
-def _inches_wide(axes: Axes) -> float:
+def inches_wide(axes: Axes) -> float:
     return axes.bbox.width / axes.figure.dpi

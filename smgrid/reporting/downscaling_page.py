@@ -42,7 +42,7 @@ def _product_page(product: xr.Dataset) -> Page:
     means = means.compute()
     day = moisture.isel(time=-1 - int(means["count"].values[::-1].argmax())).compute()
     maps = {
-        "One day": (f"{moment(day['time'].values)}, the last with the most values.", day),
+        "One day": (f"{moment(day['time'].values.flat[0])}, the last with the most values.", day),
         "Mean": ("The mean over all days that have a value.", means["mean"]),
     }
     scale = Scale(MOISTURE_UNITS, "YlGnBu")

@@ -77,7 +77,7 @@ def map_picture(
 
     def draw(axes: Axes) -> None:
         if geometry.located or geometry.gridded:
-            colour_bar(draw_map(axes, geometry, values, scale, ring), [axes], values, scale)
+            colour_bar(draw_map(axes, geometry, values, scale, ring), axes, values, scale)
         else:
             draw_histogram(axes, values, scale)
 

@@ -167,7 +167,8 @@ def _cut(cube: xr.Dataset, product: xr.Dataset) -> xr.Dataset:
     """A product may cover only a part of its cube, and a cube may have grown since."""
     dims, own = pixel_dims(product), pixel_dims(cube)
     is_selection = own != dims or cube.sizes[dims[0]] != product.sizes[dims[0]]
-    if len(dims) == 1 and dims[0] not in cube.indexes.keys() & product.indexes.keys():
+    labelled = own == dims and dims[0] in cube.indexes and dims[0] in product.indexes
+    if len(dims) == 1 and not labelled:  # points are found by name, or else by position
         names, theirs = site_names(product), {n: i for i, n in enumerate(site_names(cube))}
         points, cells = geometry_of(product), geometry_of(cube)
         if names and len(theirs) == cells.lat.size and names != list(theirs):

@@ -86,9 +86,11 @@ def test_a_series_draws_the_pixel_s_own_values(simulated, ax):
         plot.series(product, ax=ax)
 
 
-def test_a_selected_pixel_finds_its_rain_in_the_stored_cube(simulated, tmp_path, ax):
+@pytest.mark.parametrize("part", [{"y": 1, "x": 8}, {"y": 1}, {"y": [3, 1], "x": [8, 2]}])
+def test_a_selection_finds_its_rain_in_the_stored_cube(simulated, tmp_path, ax, part):
     smgrid.write(simulated, tmp_path / "cube.zarr")
-    plot.series(smgrid.gapfill(tmp_path / "cube.zarr", "linear").isel(y=1, x=8), ax=ax)
+    selection = smgrid.gapfill(tmp_path / "cube.zarr", "linear").isel(part)
+    plot.series(selection, (simulated.lat[1], simulated.lon[8]), ax=ax)
     rain = simulated.precipitation[1, 8]
     np.testing.assert_array_equal(rain_bars(ax), rain[rain > 0])
 
