@@ -2,7 +2,6 @@
 
 import argparse
 import os
-import subprocess
 import sys
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
@@ -51,9 +50,8 @@ def is_whole(store: str) -> bool:
 
 
 def write_report(folder: Path) -> None:
-    line = ["report", str(folder), "-o", str(folder / "report.html")]
-    if status := subprocess.run([sys.executable, "-m", "smgrid", *line]).returncode:
-        sys.exit(status)  # the command has said why
+    page = smgrid.report(folder, folder / "report.html")
+    print(f"Wrote {page}")
 
 
 def run(main: Callable[[], None]) -> None:

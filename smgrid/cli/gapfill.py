@@ -66,8 +66,7 @@ def gapfill(
     smgrid gapfill cube.zarr -o product.zarr
     smgrid gapfill my_site.csv -o filled.csv --method smoother
     """
-    from smgrid.methods.gapfill.product import unfitted_warning
-    from smgrid.reporting.summaries import summary
+    from smgrid.reporting.summaries import gapfill_warning, summary
 
     options = parse_thresholds(option)
     if append:
@@ -88,7 +87,7 @@ def gapfill(
     if append:
         lines.append(("Added", f"{added:,} slot(s)"))
     show(f"{'Extended' if append else 'Wrote'} {output}", lines)
-    if warning := unfitted_warning(product):
+    if warning := gapfill_warning(product):
         warn(warning)
 
 

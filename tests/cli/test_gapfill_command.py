@@ -61,7 +61,7 @@ def test_a_table_gives_the_numbers_of_its_cube_and_serves_every_command(run, sim
     assert "3 of 3 pixels" in run(f"crossval in.csv --method linear {named}")
     run(f"gapfill in.csv -o line.zarr --method linear {named}")
     shown = run(f"validate line.zarr --stations in.csv -o scores {named} --option min_pairs=20")
-    assert "not at hand" in shown
+    assert "driving rain at 3 station(s)" in shown  # the product finds its table again
 
 
 @pytest.mark.parametrize("method", ["pqf", "linear"])

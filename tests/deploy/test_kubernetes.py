@@ -228,7 +228,7 @@ def test_the_job_and_the_commands_compute_there(pods, whole, tmp_path, monkeypat
             run(line + f" --bbox={box}" * ("ingest" in line), DASK_SCHEDULER_ADDRESS=address)
     if not whole:
         for line in (*SLOW, "demo"):
-            with pytest.raises(smgrid.SmgridError, match="--scheduler or --cluster, not both"):
+            with pytest.raises(smgrid.SmgridError, match="scheduler= or cluster=, not both"):
                 run(f"{line} --scheduler {address} --cluster c.toml")
         return
 

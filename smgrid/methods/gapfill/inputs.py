@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from smgrid.core.errors import SmgridError, either, option
-from smgrid.core.options import ThresholdSet, shown, threshold
+from smgrid.core.options import ThresholdSet, threshold
 from smgrid.cube.schema import check_cube, check_range, recorded, source_of
 from smgrid.parallel.mapping import rows, timeless
 from smgrid_kernels.water_balance import FROZEN
@@ -85,11 +85,6 @@ def temperature_of(cube: xr.Dataset) -> xr.DataArray:
 
 def check_earlier(product: xr.Dataset, moisture: xr.DataArray, needed: Sequence[str]) -> None:
     """Raise unless ``product`` has a status and the ``needed`` maps, for the same pixels."""
-    if not isinstance(product, xr.Dataset):
-        raise SmgridError(
-            f"parameters must be an earlier product, not {shown(product)}; open_cube(path) gives "
-            "one."
-        )
     source = source_of(product)
     if missing := [name for name in (*needed, "status") if name not in product]:
         raise SmgridError(
