@@ -82,7 +82,7 @@ def export(
     """
     dataset = as_dataset(dataset)
     named = [variables] if isinstance(variables, str) else list(dict.fromkeys(variables or ()))
-    if is_result(dataset, path):
+    if is_result(dataset, None if format == "csv" else path):
         if named or any(each is not None for each in (bbox, points, start, end)):
             raise SmgridError(f"{path}: this result is written whole, so no part can be chosen.")
         if format:
