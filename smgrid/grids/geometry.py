@@ -136,7 +136,7 @@ class Geometry:
     def cells_at(self, places: ArrayLike, source: str, keyword: str = "pixel") -> list[Index]:
         """The cell at each (lat, lon) that the user gave as ``keyword``. Raises if one has none."""
         asked = option(keyword, flag="pixel")
-        if not (self.located or self.raster):
+        if not (self.raster or self.located):
             raise SmgridError(f"{source} has no lat and lon, so {asked} cannot be used.")
         lat, lon = np.transpose(places)
         cells = self.locate(lat, lon)

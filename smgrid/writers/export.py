@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from smgrid.core.errors import SmgridError, option
+from smgrid.core.errors import SmgridError, option, warn
 from smgrid.core.paths import Location, check_files, local_path, writing
 from smgrid.cube.schema import PERIODS, own_periods
 from smgrid.grids.slots import Moment
@@ -85,8 +85,8 @@ def export(
     if is_result(dataset, None if format == "csv" else path):
         if named or any(each is not None for each in (bbox, points, start, end)):
             raise SmgridError(f"{path}: this result is written whole, so no part can be chosen.")
-        if format:
-            _format_of(path, format)
+        if format and _format_of(path, format) != "csv" and not local_path(path).suffix:
+            raise SmgridError(f"{path}: this result is written as tables, or as one .nc file.")
         return write_result(dataset, path, overwrite=overwrite)
 
     form, selection = _format_of(path, format), select(dataset, named, bbox, points, start, end)
@@ -165,6 +165,9 @@ def _tables(selection: Selection, named: list[str], periods: dict | None) -> Ite
     names = named or selection.columns()
     if periods and not named and "status" in data and "status" not in names:
         names.append("status")
+    if layered := [str(n) for n, a in data.items() if "time" in a.dims and n not in names]:
+        warn(f"{', '.join(layered)} cannot be a column of a CSV file, and is left out.")
+        data = data.drop_vars(layered)
     data.encoding = {"source": selection.source, PERIODS: periods or {}}
     inside = own_periods(data)
     if inside is not None and not _within(data["time"].values, periods or {}):

@@ -46,15 +46,16 @@ class Selection:
 
     def columns(self) -> list[str]:
         """The variables of a CSV file, if the user names none."""
-        timed = [str(name) for name, array in self.data.items() if "time" in array.dims]
-        return timed or [str(n) for n, a in self.data.items() if set(a.dims) <= set(self.dims)]
+        arrays = {str(name): set(array.dims) for name, array in self.data.items()}
+        timed = [name for name, dims in arrays.items() if "time" in dims] or list(arrays)
+        return [name for name in timed if arrays[name] <= {*self.dims, "time"}] or timed
 
     def as_points(self) -> "Selection":
         return self if self.is_points else self._cells(list(np.ndindex(self.geometry.shape)))
 
     def in_box(self, box: Box) -> "Selection":
         geometry = self.geometry
-        if not (geometry.located or (geometry.raster and geometry.raster.is_cylindrical)):
+        if not ((geometry.raster and geometry.raster.is_cylindrical) or geometry.located):
             raise SmgridError(
                 f"{self.source} has no lat and lon, so {option('bbox')} cannot be used."
             )
@@ -126,9 +127,9 @@ def _grid_or_points(data: xr.Dataset, source: str) -> tuple[xr.Dataset, tuple[st
     mapping = mapping_name(data)
     data = data.drop_vars(bounds, errors="ignore").set_coords([mapping] if mapping else [])
     data.encoding = {"source": source}
-    check_storable(data)
     if empty := [dim for dim, size in data.sizes.items() if not size]:
         raise SmgridError(f"{source} has no values to export: its {empty[0]} is empty.")
+    check_storable(data)
     dims, of_positions = pixel_dims(data), Geometry.of(data).dims
     maps = [name for name, array in data.items() if {*array.dims} - {"time"} == {*of_positions}]
     if of_positions and data.variables.keys() >= _POSITION and (maps or len(dims) > 2):

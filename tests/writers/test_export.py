@@ -428,3 +428,20 @@ def test_a_lazy_result_is_computed_once(tmp_path):
 def test_wrong_points_are_refused(simulated, tmp_path, points):
     with pytest.raises(SmgridError, match=r"points= takes a list of \(lat, lon\)"):
         export(simulated, tmp_path / "a.csv", points=points)
+
+
+def test_a_variable_with_layers_is_no_column(tmp_path):
+    cube = numbered({"lat": [1.0, 2], "lon": [5.0, 6]}, ("lat", "lon"))
+    cube["profile"] = cube.v.expand_dims(depth=2)
+    with pytest.warns(UserWarning, match="profile cannot be a column"):
+        assert pd.read_csv(*export(cube, tmp_path / "a.csv")).v.tolist() == list(range(8))
+    with pytest.raises(SmgridError, match="profile also has the dimension depth"):
+        export(cube.profile.mean("time"), tmp_path / "b.csv")
+
+
+def test_a_result_is_written_whole_as_its_table(sites, tmp_path):
+    scores = smgrid.crossvalidate(sites, ["linear"])
+    assert pd.read_csv(*export(scores, tmp_path / "a.csv")).method.tolist() == ["linear"] * 3
+    for options in ({"format": "geotiff"}, {"bbox": "conus"}):
+        with pytest.raises(SmgridError, match="this result is written"):
+            export(scores, tmp_path / "maps", **options)
