@@ -1,5 +1,5 @@
+import glob
 import os
-import warnings
 from typing import Annotated
 
 import typer
@@ -16,10 +16,9 @@ from smgrid.cli.options import (
     Workers,
     by_variable,
 )
-from smgrid.cli.outputs import check_store
 from smgrid.cli.terminal import show
 
-# Read in less time than workers take to start.
+# Inputs this small are read in less time than workers take to start.
 _FEW_FILES, _FEW_BYTES = 1000, 200e6
 
 
@@ -80,6 +79,7 @@ def ingest(
     \b
     smgrid ingest granules/ -o cube.zarr --bbox conus
     """
+    from smgrid.core.paths import check_store
     from smgrid.reporting.summaries import summary
 
     check_store(output, [], overwrite or append)
@@ -110,13 +110,18 @@ def ingest(
 
 
 def _are_few(inputs: list[str]) -> bool:
-    from smgrid.core.paths import is_remote
-    from smgrid.readers.files import inputs_of
+    """Whether the inputs are local and small. It stops counting as soon as they are not."""
+    from smgrid.core.paths import is_remote, locate
 
     if any(map(is_remote, inputs)):
         return False
-    with warnings.catch_warnings(action="ignore"):  # the ingest gives them
-        files = inputs_of(inputs)
-    if len(files) > _FEW_FILES or not all(map(os.path.isfile, files)):
-        return False
-    return sum(map(os.path.getsize, files)) <= _FEW_BYTES
+    count = size = 0
+    for path in (locate(entry)[1] for entry in inputs):
+        for match in [path] if os.path.exists(path) else glob.iglob(path, recursive=True):
+            folders = os.walk(match, followlinks=True)
+            inside = (os.path.join(folder, name) for folder, _, names in folders for name in names)
+            for file in inside if os.path.isdir(match) else [match]:
+                count, size = count + 1, size + (os.path.isfile(file) and os.path.getsize(file))
+                if count > _FEW_FILES or size > _FEW_BYTES:
+                    return False
+    return True

@@ -1,4 +1,4 @@
-"""From the units that a file or a user states to the canonical ones."""
+"""Convert the units that a file or a user states to smgrid's own."""
 
 import re
 from typing import NamedTuple
@@ -7,13 +7,6 @@ from smgrid.core.variables import UNIT_SPELLINGS
 
 HOUR = 3600
 DAY = 86400
-
-
-class Conversion(NamedTuple):
-    scale: float = 1.0
-    shift: float = 0.0
-    per_second: bool = False  # a rate, to multiply by the time that it lasted
-    running: bool = False  # a total since 00 UTC
 
 
 PERCENT = {"%", "percent", "percentage", "percentage (%)", "degree of saturation (%)"}
@@ -33,8 +26,17 @@ EXAMPLES = {
 }
 
 
+class Conversion(NamedTuple):
+    """Multiply by ``scale``, and then add ``shift``."""
+
+    scale: float = 1.0
+    shift: float = 0.0
+    per_second: bool = False  # a rate, which must be multiplied by the time that it lasted
+    running: bool = False  # a total since 00 UTC
+
+
 def conversion(variable: str, units: str) -> Conversion | None:
-    """None if the units are unknown, or could mean two things."""
+    """How to convert from ``units``. None if they are unknown, or could mean two things."""
     # UDUNITS multiplies with a full stop too, as in GLEAM's m3.m-3.
     units = " ".join(re.sub(r"(?<=\w)\.(?=[a-z])", " ", units.lower()).split())
     if variable in ("soil_moisture", "porosity"):

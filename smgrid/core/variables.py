@@ -47,19 +47,7 @@ VARIABLES = {
 }
 
 
-def measured_as(variable: str) -> str:
-    """The variable whose units and limits this one has."""
-    extreme = variable in ("maximum_air_temperature", "minimum_air_temperature")
-    return "air_temperature" if extreme else variable
-
-
-def attributes_of(variable: str, units: str = "") -> dict[str, str]:
-    """An ancillary map keeps its own units; classes have none."""
-    own = {"units": units} if units not in ("", "class") else {}
-    return VARIABLES.get(variable) or {"long_name": variable.replace("_", " "), **own}
-
-
-# What can be true.
+# The lowest and highest values that can be true.
 LIMITS = {
     "soil_moisture": (0.0, 1.0),
     "porosity": (0.0, 1.0),
@@ -68,8 +56,9 @@ LIMITS = {
     "air_temperature": (150.0, 350.0),
 }
 
-# What stations and series can give.
-MEASURED = ("soil_moisture", "degree_of_saturation", "precipitation", "air_temperature")
+MOISTURE = ("soil_moisture", "degree_of_saturation")
+WEATHER = ("precipitation", "air_temperature")  # each is for an interval, and not an instant
+MEASURED = (*MOISTURE, *WEATHER)  # what stations and series can give
 
 RETRIEVAL_INPUTS = (
     "brightness_temperature",
@@ -102,13 +91,30 @@ UNIT_SPELLINGS = {
 }
 
 
+def measured_as(variable: str) -> str:
+    """The variable whose units and limits this one has."""
+    extreme = variable in ("maximum_air_temperature", "minimum_air_temperature")
+    return "air_temperature" if extreme else variable
+
+
+def attributes_of(variable: str, units: str = "") -> dict[str, str]:
+    """The CF attributes. An ancillary map keeps its own units, and classes have none."""
+    own = {"units": units} if units not in ("", "class") else {}
+    return VARIABLES.get(variable) or {"long_name": variable.replace("_", " "), **own}
+
+
+def in_words(variable: str) -> str:
+    """What a sentence calls the variable."""
+    return "rain" if variable == "precipitation" else variable.replace("_", " ")
+
+
 def described(table: Mapping[str, tuple[str, str]]) -> dict[str, dict[str, Any]]:
-    """From each variable's units and description."""
+    """Each variable's attributes, from its units and its description."""
     return {name: {"units": units, "long_name": text} for name, (units, text) in table.items()}
 
 
 def coded(codes: type[IntEnum] | type[IntFlag], text: str) -> dict[str, Any]:
-    """For a uint8 variable that holds one of ``codes``, or if they are flags any of them."""
+    """The attributes of a uint8 variable that holds one of ``codes``, or any sum of flags."""
     kind = "flag_masks" if issubclass(codes, IntFlag) else "flag_values"
     meanings = " ".join(name.lower() for name in codes.__members__)
     return {"long_name": text, kind: np.array(list(codes), np.uint8), "flag_meanings": meanings}

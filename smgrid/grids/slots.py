@@ -11,6 +11,8 @@ import pandas as pd
 from smgrid.core.errors import SmgridError
 from smgrid.core.units import DAY
 
+MIN_COVERAGE = 0.9  # the share of a step that must be known, for the step to have a value
+
 Duration = str | float | timedelta | np.timedelta64
 Moment = str | date | np.datetime64
 
@@ -61,8 +63,43 @@ class Slots:
 
     def overlap(self, number: int, start: float, end: float) -> float:
         """The seconds of the interval that lie in the step that ends at this slot."""
-        stamp = self.stamp(number)
-        return min(end, stamp) - max(start, stamp - self.step)
+        return self.split(np.array([start]), np.array([end]), range(number, number + 1))[2].sum()
+
+    def split(
+        self, starts: np.ndarray, ends: np.ndarray, numbers: range
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Put intervals into the slots ``numbers``. A slot holds the step that ends at its stamp.
+
+        Each interval is cut at the slots' stamps. For each piece, this gives the index of its
+        interval, the index of its slot among ``numbers``, and its length in seconds.
+        """
+        first = np.floor((starts - self.offset) / self.step).astype(np.int64) + 1
+        last = np.ceil((ends - self.offset) / self.step).astype(np.int64)
+        first, last = np.maximum(first, numbers.start), np.minimum(last, numbers.stop - 1)
+        counts = np.maximum(last - first + 1, 0)
+        interval = np.repeat(np.arange(ends.size), counts)
+        number = first[interval] + np.arange(interval.size) - (np.cumsum(counts) - counts)[interval]
+        stamp = self.offset + number * self.step
+        lasted = np.minimum(ends[interval], stamp) - np.maximum(starts[interval], stamp - self.step)
+        return interval, number - numbers.start, lasted
+
+    def combine(
+        self, values: np.ndarray, ends: np.ndarray, spans: np.ndarray, numbers: range, totals: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each step's total or mean, and the share of the step that the values cover.
+
+        A value is for the ``spans`` seconds up to its end. None overlaps another, and none is NaN.
+        A step that is covered too little is NaN. Any other total is scaled up to the whole step.
+        """
+        values = values / spans * self.step if totals else values
+        interval, slot, lasted = self.split(ends - spans, ends, numbers)
+        covered = np.bincount(slot, lasted, len(numbers))
+        weighted = np.bincount(slot, values[interval] * lasted, len(numbers))
+        coverage = (covered / self.step).astype(np.float32)
+        enough = coverage >= np.float32(MIN_COVERAGE)
+        result = np.full(len(numbers), np.nan, np.float32)
+        result[enough] = weighted[enough] / covered[enough]
+        return result, coverage
 
     def between(self, start: Moment | None, end: Moment | None) -> range:
         """The slots stamped from ``start`` to ``end``. A date, month or year is taken whole."""
@@ -79,11 +116,12 @@ class Slots:
 
 
 def show(seconds: float) -> str:
+    """A time as messages write it: 2015-04-01 12:00."""
     return str(np.datetime64(round(seconds), "s"))[:16].replace("T", " ")
 
 
 def parse_duration(what: str, value: Duration) -> int:
-    """A bare number is hours."""
+    """In seconds. A bare number is hours."""
     try:
         if isinstance(value, timedelta | np.timedelta64):
             return round(pd.Timedelta(value).total_seconds())
@@ -92,7 +130,9 @@ def parse_duration(what: str, value: Duration) -> int:
         text += ":00" if re.fullmatch(r"\d+:\d\d", text) else ""
         return round(pd.Timedelta(re.sub(r"d$", "D", text)).total_seconds())
     except (ValueError, OverflowError):
-        raise SmgridError(f"The {what} {value!r} is no duration like 12h, 30min or 1d.") from None
+        raise SmgridError(
+            f"The {what} {value!r} is no duration like 12h, 30min or 1d."
+        ) from None
 
 
 def parse_period(what: str, value: Moment) -> tuple[float, float]:
@@ -110,33 +150,3 @@ def parse_period(what: str, value: Moment) -> tuple[float, float]:
         raise SmgridError(
             f"The {what} {value!r} is not a date like 2015-04-01 or 2015-04-01T12:00."
         ) from None
-
-
-MIN_COVERAGE = 0.9  # of a step's time
-
-
-def step_means(
-    values: np.ndarray, ends: np.ndarray, spans: np.ndarray, slots: Slots, numbers: range
-) -> tuple[np.ndarray, np.ndarray]:
-    """The mean of each step, NaN where too little of it is covered; and the share covered.
-
-    A value holds for the ``spans`` seconds up to its end. No records overlap, and none is NaN.
-    """
-    # Cut each record at the slots' stamps, and add up the pieces.
-    starts = ends - spans
-    first = np.floor((starts - slots.offset) / slots.step).astype(np.int64) + 1
-    last = np.ceil((ends - slots.offset) / slots.step).astype(np.int64)
-    first, last = np.maximum(first, numbers.start), np.minimum(last, numbers[-1])
-    pieces = np.maximum(last - first + 1, 0)
-    record = np.repeat(np.arange(ends.size), pieces)
-    number = first[record] + np.arange(record.size) - (np.cumsum(pieces) - pieces)[record]
-    stamp = slots.offset + number * slots.step
-    lasted = np.minimum(ends[record], stamp) - np.maximum(starts[record], stamp - slots.step)
-
-    index, size = number - numbers.start, len(numbers)
-    covered = np.bincount(index, lasted, size)
-    coverage = (covered / slots.step).astype(np.float32)
-    enough = coverage >= np.float32(MIN_COVERAGE)
-    means = np.full(size, np.nan, np.float32)
-    means[enough] = np.bincount(index, values[record] * lasted, size)[enough] / covered[enough]
-    return means, coverage

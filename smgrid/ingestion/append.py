@@ -1,13 +1,13 @@
 """The cube that an ingest appends to."""
 
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from smgrid.core.errors import SmgridError
+from smgrid.core.errors import SmgridError, either, option, warn
 from smgrid.core.paths import Location
+from smgrid.core.variables import MOISTURE
 from smgrid.cube.build import finish_swaps
 from smgrid.cube.open import open_store
 from smgrid.cube.schema import recorded, source_of
@@ -17,11 +17,10 @@ from smgrid.grids.slots import Slots
 from smgrid.ingestion.ledger import Ledger
 from smgrid.ingestion.plan import Content, Settings
 from smgrid.readers.catalogue import Catalogue
-from smgrid.readers.choices import MOISTURE, Choices
-from smgrid.readers.problems import flag
+from smgrid.readers.choices import Choices
 from smgrid.readers.protocol import Image
 
-_AFRESH = "Ingest everything again, with --overwrite."
+_AGAIN = f"ingest everything again, with {option('overwrite', True)}."
 
 
 @dataclass(frozen=True)
@@ -42,7 +41,7 @@ class Earlier:
         if recorded(cube, "gapfill"):
             raise SmgridError(
                 f"{store} is a gap-filled product. Append the granules to its cube, then run "
-                "`smgrid gapfill` with --append."
+                f"{either('`smgrid gapfill` with --append', 'smgrid.append()')}."
             )
         if "contents" not in record:
             raise SmgridError(f"{store} was not ingested from granules, so none can be appended.")
@@ -51,7 +50,7 @@ class Earlier:
         except (OSError, KeyError, ValueError):
             raise SmgridError(
                 f"{store} is a copy without the record of its granules, so nothing can be "
-                f"appended. {_AFRESH}"
+                f"appended. Instead, {_AGAIN}"
             ) from None
 
         slots = Slots(record["step_seconds"], record["offset_seconds"])
@@ -82,40 +81,40 @@ class Earlier:
     def with_own(self, given: Choices) -> Choices:
         """The user's choices, and the cube's own, which they must not contradict."""
         own = self.settings.choices
-        for option, ours, theirs in (
+        for keyword, ours, theirs in (
             ("variable", own.names, given.names),
             ("units", own.units, given.units),
         ):
             for variable in theirs.keys() & self.contents.keys():
                 if ours.get(variable) != theirs[variable]:
                     raise SmgridError(
-                        f"{self.url} was made with another --{option} for {variable}, and an "
-                        "append keeps a cube's settings. Leave it out."
+                        f"{self.url} was made with another {option(keyword)} for {variable}, and "
+                        "an append keeps a cube's settings. Leave it out."
                     )
         return Choices(
             own.sources | given.sources, own.names | given.names, own.units | given.units
         )
 
     def check(self, given: Settings, options: dict[str, Any]) -> None:
-        """``options`` are those that the user set, by flag; each must be the cube's own."""
+        """Raise unless each of the ``options`` that the user set is the same as the cube's."""
         own, grid = self.settings, self.record["grid"]
         same = {
-            "--bbox": given.box == own.box,
-            "--grid": given.lattice is None or given.lattice.name == grid,
-            "--quality": given.quality == own.quality,
-            "--step": given.slots.step == own.slots.step,
-            "--offset": given.slots.offset == own.slots.offset,
-            "--retrieval-inputs": own.retrieval_inputs,
+            "bbox": given.box == own.box,
+            "grid": given.lattice is None or given.lattice.name == grid,
+            "quality": given.quality == own.quality,
+            "step": given.slots.step == own.slots.step,
+            "offset": given.slots.offset == own.slots.offset,
+            "retrieval_inputs": own.retrieval_inputs,
         }
-        for option, value in options.items():
-            if value is not None and not same[option]:
+        for keyword, value in options.items():
+            if value is not None and not same[keyword]:
                 raise SmgridError(
-                    f"{self.url} was made with another {option}, and an append keeps a cube's "
-                    f"settings. Leave {option} out."
+                    f"{self.url} was made with another {option(keyword)}, and an append keeps a "
+                    f"cube's settings. Leave {option(keyword)} out."
                 )
 
     def mark(self, found: Catalogue) -> Catalogue:
-        """The catalogue, with each image knowing the slots that hold it already."""
+        """The catalogue, with each image marked with the slots that hold it already."""
         images: list[Image] = []
         better = 0
         for variable in found.grids:
@@ -124,10 +123,9 @@ class Earlier:
             marked, count = self.ledger.mark(variable, own)
             images, better = images + marked, better + count
         if better:
-            warnings.warn(
+            warn(
                 f"{better:,} map(s) are later versions of ones in the cube, and were passed over: "
-                f"an append never replaces a value. To use them: {_AFRESH.lower()}",
-                stacklevel=2,
+                f"an append never replaces a value. To use them, {_AGAIN}"
             )
         return replace(found, images=images)
 
@@ -139,11 +137,12 @@ class Earlier:
             if (variable, products[variable]) != (image.variable, product):
                 raise SmgridError(
                     f"{self.url} has {variable} from {products[variable]}, so {product} cannot be "
-                    f"appended. To pass it over: {flag('source', variable, products[variable])}"
+                    f"appended. To pass it over: {option('source', {variable: products[variable]})}"
                 )
             if self.contents[variable].timing != image.timing:
                 raise SmgridError(
-                    f"{image.path} and {self.url} differ in whether {variable} has times. {_AFRESH}"
+                    f"{image.path} and {self.url} differ in whether {variable} has times. "
+                    f"Instead, {_AGAIN}"
                 )
 
     def check_unchanged(self) -> None:

@@ -1,4 +1,4 @@
-"""Gather the images of one slab into its slots, on the cube's grid. Arrays are (slot, y, x)."""
+"""Put the images of one slab, a run of slots, on the cube's grid. Arrays are (slot, y, x)."""
 
 from collections import Counter, defaultdict
 from collections.abc import Callable
@@ -11,31 +11,35 @@ from smgrid.grids.grid import Grid
 from smgrid.grids.regrid import conservative, majority, resample
 from smgrid.ingestion.plan import Layout, Settings, Slab, reach
 from smgrid.readers.load import Loader
-from smgrid.readers.protocol import CLASSES
+from smgrid.readers.protocol import CLASSES, Image
 
-_MIN_AREA = 0.5  # of a cell
-FAR_SECONDS = 3 * HOUR
+_MIN_AREA = 0.5  # the share of a cell that must have a value
+FAR_SECONDS = 3 * HOUR  # a retrieval this far from its slot counts towards a warning
 
 # The arrays by name, and tallies that add up over slabs.
 Gathered = tuple[dict[str, np.ndarray], dict[str, Any]]
 
 
-def gather_steps(slab: Slab, layout: Layout, settings: Settings, loader: Loader) -> Gathered:
+def _gather_steps(slab: Slab, layout: Layout, settings: Settings, loader: Loader) -> Gathered:
     """Rain or a mean: sum each slot on the source's grid, regrid, and scale up to the step."""
     slots, grid, content = settings.slots, layout.grid, layout.contents[slab.variable]
-    members = defaultdict(list)
-    for image in slab.images:
-        for number in slots.ending(image.start, image.end):
-            if number not in image.held:
-                members[number].append(image)
+    starts, ends = np.array([(image.start, image.end) for image in slab.images], float).T
+    # For each slot, its images and the seconds of each that lie in its step.
+    members: dict[int, list[Image]] = defaultdict(list)
+    lasted = {}
+    pieces = (each.tolist() for each in slots.split(starts, ends, slab.numbers))
+    for which, index, seconds in zip(*pieces, strict=True):
+        if slab.numbers[index] not in (image := slab.images[which]).held:
+            members[index].append(image)
+            lasted[index, image.start] = seconds
     shape = (len(slab.numbers), *grid.shape)
     values, coverage = np.full(shape, np.nan, np.float32), np.zeros(shape, np.float32)
     whole_area = conservative(np.ones(slab.window.shape), slab.window, grid)
 
-    for index, number in enumerate(slab.numbers):
+    for index, images in sorted(members.items()):
         total, covered, lacking = None, 0.0, None
-        for image, depth in loader.maps(members[number]):
-            seconds = slots.overlap(number, image.start, image.end)
+        for image, depth in loader.maps(images):
+            seconds = lasted[index, image.start]
             covered += seconds
             if np.isnan(depth.min()):
                 missing = np.isnan(depth)
@@ -67,7 +71,7 @@ def gather_steps(slab: Slab, layout: Layout, settings: Settings, loader: Loader)
     return {slab.variable: values, content.basis: coverage}, {}
 
 
-def gather_states(slab: Slab, layout: Layout, settings: Settings, loader: Loader) -> Gathered:
+def _gather_states(slab: Slab, layout: Layout, settings: Settings, loader: Loader) -> Gathered:
     """Each map goes whole to its slots, or once if it is static. The earliest in a slot stays."""
     content, first = layout.contents[slab.variable], slab.numbers.start
     values = np.full((len(slab.numbers), *layout.grid.shape), np.nan, np.float32)
@@ -85,7 +89,7 @@ def gather_states(slab: Slab, layout: Layout, settings: Settings, loader: Loader
     return {slab.variable: values, content.basis: count}, {"kept": int(count.sum()), "far": 0}
 
 
-def gather_retrievals(slab: Slab, layout: Layout, settings: Settings, loader: Loader) -> Gathered:
+def _gather_retrievals(slab: Slab, layout: Layout, settings: Settings, loader: Loader) -> Gathered:
     """Average the retrievals that pass, each in the slot nearest its own time."""
     slots, window = settings.slots, slab.window
     names = [slab.variable, *layout.contents[slab.variable].extras]
@@ -127,7 +131,7 @@ def gather_retrievals(slab: Slab, layout: Layout, settings: Settings, loader: Lo
     if window != layout.grid:
         arrays = {name: _regridded(maps, window, layout.grid) for name, maps in arrays.items()}
         porosity = _regridded(porosity[None], window, layout.grid)[0]
-        # A coarser cell rests on all the retrievals in it; a finer one on those of its parent.
+        # A coarser cell counts all the retrievals in it, and a finer one those of its parent.
         nested = max(1.0, layout.grid.cell_metres / window.cell_metres) ** 2
         spread = (np.rint(conservative(each, window, layout.grid) * nested) for each in count)
         count = np.array([each.astype(np.uint16) for each in spread])
@@ -152,9 +156,9 @@ def _regridded(
 
 
 GATHER = {
-    "retrieval": gather_retrievals,
-    "total": gather_steps,
-    "mean": gather_steps,
-    "state": gather_states,
-    "static": gather_states,
+    "retrieval": _gather_retrievals,
+    "total": _gather_steps,
+    "mean": _gather_steps,
+    "state": _gather_states,
+    "static": _gather_states,
 }

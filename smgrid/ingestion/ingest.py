@@ -1,16 +1,15 @@
 """``ingest``: granules, stations or time series to a cube."""
 
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
+import pandas as pd
 import xarray as xr
 
-from smgrid.core.errors import SmgridError
-from smgrid.core.paths import Location
+from smgrid.core.errors import SmgridError, option, warn
+from smgrid.core.paths import Location, check_target
 from smgrid.core.units import HOUR
-from smgrid.cube.build import check_target
 from smgrid.cube.open import open_store
 from smgrid.cube.schema import recorded
 from smgrid.cube.write import write_store
@@ -29,7 +28,7 @@ from smgrid.readers.sources import are_series
 
 
 def ingest(
-    paths: Paths,
+    paths: Paths | pd.DataFrame,
     store: Location,
     *,
     bbox: str | Sequence[float] | None = None,
@@ -60,12 +59,14 @@ def ingest(
     Parameters
     ----------
     paths
-        Files, folders, globs or URLs. Formats are detected from content.
+        Files, folders, globs or URLs, whose formats are detected from content; or a table as a
+        ``pandas.DataFrame``.
     store
         A path or an fsspec URL.
     bbox
-        ``"conus"``, or west, south, east and north in degrees. By default, what the soil
-        moisture granules span; if they are global, what the rain spans.
+        ``"conus"``, or west, south, east and north in degrees. A box whose west is greater than
+        its east crosses the date line. By default, it is what the soil moisture granules span or,
+        if they are global, what the rain spans.
     start, end
         The first and last slots to keep, as ISO dates or times in UTC. A date is taken whole.
     grid
@@ -92,9 +93,21 @@ def ingest(
         Replace an existing cube, once the new one is whole.
     append
         Add the granules that are new to an existing cube, with that cube's own settings.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> days = pd.date_range("2024-06-04", periods=3)
+    >>> table = pd.DataFrame({"date": days, "sm": [0.2, 0.3, 0.25], "rain": [0, 8, 0]})
+    >>> cube = smgrid.ingest(table, "cube.zarr", step="1d")
+    >>> cube["precipitation"].values.tolist()
+    [[0.0, 8.0, 0.0]]
     """
     if append and overwrite:
-        raise SmgridError("--append keeps the cube, and --overwrite replaces it. Give only one.")
+        raise SmgridError(
+            f"{option('append', True)} keeps the cube, and {option('overwrite', True)} replaces "
+            "it. Give only one."
+        )
     earlier = Earlier.open(store) if append else None
     usual = earlier.settings.slots if earlier else Slots(12 * HOUR, 0)
     slots = Slots.parse(
@@ -106,10 +119,10 @@ def ingest(
     settings = Settings(parse_box(bbox), lattice, slots, period, level, bool(retrieval_inputs))
     choices = Choices.parse(source, variable, units)
     if not isinstance(max_distance, int | float) or not 0 <= max_distance < math.inf:
-        raise SmgridError(f"--max-distance must be a number of km, not {max_distance!r}.")
+        raise SmgridError(f"{option('max_distance')} must be a number of km, not {max_distance!r}.")
     if earlier:
-        given = {"--bbox": bbox, "--grid": grid, "--quality": quality, "--step": step}
-        given |= {"--offset": offset, "--retrieval-inputs": retrieval_inputs or None}
+        given = {"bbox": bbox, "grid": grid, "quality": quality, "step": step}
+        given |= {"offset": offset, "retrieval_inputs": retrieval_inputs or None}
         earlier.check(settings, given)
         first = earlier.settings.period.start if start is None else period.start
         settings = replace(earlier.settings, period=range(first, period.stop))
@@ -124,10 +137,10 @@ def ingest(
         )
         return open_store(store)
     if lattice is not None or retrieval_inputs:
-        option = "--retrieval-inputs" if retrieval_inputs else "--grid"
-        raise SmgridError(f"{option} is for granules, not stations or series. Leave it out.")
+        wrong = option("retrieval_inputs" if retrieval_inputs else "grid")
+        raise SmgridError(f"{wrong} is for granules, not stations or series. Leave it out.")
     cube, totals = point_cube(files, choices, settings, max_distance, skip_bad)
     write_store(cube, store, overwrite=overwrite)
     for message in ingest_warnings(recorded(cube, "ingest"), totals, slots):
-        warnings.warn(message, stacklevel=2)
+        warn(message)
     return open_store(store)

@@ -16,7 +16,7 @@ from smgrid.cube.schema import LEDGER_GROUP
 from smgrid.cube.store import CODECS, open_group
 from smgrid.grids.grid import Grid, cells_under
 from smgrid.readers.load import SAME_PASS_SECONDS, Loader
-from smgrid.readers.protocol import CARRIED, Image
+from smgrid.readers.protocol import KEPT, Image
 
 _COLUMNS = ("start", "end", "first_slot", "end_slot", "rank", "left", "top", "right", "bottom")
 _START, _END, _FIRST_SLOT, _END_SLOT, _RANK, _LEFT, _TOP, _RIGHT, _BOTTOM = range(len(_COLUMNS))
@@ -33,9 +33,9 @@ class RunningTotal:
 
 @dataclass
 class Ledger:
-    files: set[int] = field(default_factory=set)  # digests of those with nothing more to give
+    files: set[int] = field(default_factory=set)  # digests of those that are fully read
     images: dict[str, np.ndarray] = field(default_factory=dict)  # by variable, in order of start
-    running: dict[int, RunningTotal] = field(default_factory=dict)  # by stamp: see _carry.py
+    running: dict[int, RunningTotal] = field(default_factory=dict)  # by stamp
 
     @classmethod
     def load(cls, url: str) -> "Ledger":
@@ -129,7 +129,7 @@ def _digest(stamp: str) -> int:
 
 
 def _rank(image: Image) -> float:
-    """One number in the order of the tuple."""
+    """The rank as one number, which sorts as the tuple does."""
     return sum(number / 1e5**place for place, number in enumerate(image.rank))
 
 
@@ -138,13 +138,13 @@ def _window(image: Image) -> tuple[int, int, int, int]:
     return cols.start, rows.start, cols.stop, rows.stop
 
 
-def carried(ledger: Ledger, like: Image) -> list[Image]:
-    """The kept totals, as images of the product of ``like`` that any real copy wins over."""
+def kept_totals(ledger: Ledger, like: Image) -> list[Image]:
+    """The kept totals, as images of the product of ``like``. Any copy in a file ranks higher."""
     images = []
     for stamp, total in ledger.running.items():
         height, width = total.values.shape
         rows, cols = range(total.row, total.row + height), range(total.column, total.column + width)
-        where = (f"the total kept at {stamp}", CARRIED, (total,), like.grid.window(rows, cols))
+        where = (f"the total kept at {stamp}", KEPT, (total,), like.grid.window(rows, cols))
         images.append(
             Image(
                 *where,
@@ -158,8 +158,11 @@ def carried(ledger: Ledger, like: Image) -> list[Image]:
     return images
 
 
-def carry(ledger: Ledger, totals: list[Image], target: Grid, unfinished: set[str]) -> None:
-    """Call this once the ledger has the new images. ``totals`` include those that it carried."""
+def keep_totals(ledger: Ledger, totals: list[Image], target: Grid, unfinished: set[str]) -> None:
+    """Keep the running totals that an append may need, as they lack a neighbour.
+
+    Call this once the ledger has the new images. ``totals`` include those that it had kept.
+    """
     starts, ends = ledger.edges("precipitation")
     loose = [
         image

@@ -1,25 +1,25 @@
-"""From a catalogue of granules to the grid, the slots and the tasks of an ingest."""
+"""Plan an ingest from a catalogue of granules: the cube's grid, its slots and the tasks."""
 
 from collections import defaultdict
 from dataclasses import dataclass, field
 
-from smgrid.core.errors import SmgridError
+from smgrid.core.errors import SmgridError, option
 from smgrid.core.units import HOUR
+from smgrid.core.variables import MEASURED, MOISTURE, in_words
 from smgrid.grids.box import Box
 from smgrid.grids.grid import EASE, Grid, cells_around, cells_in, cells_under
 from smgrid.grids.slots import Slots, show
 from smgrid.readers.catalogue import Catalogue
-from smgrid.readers.choices import MOISTURE, Choices
-from smgrid.readers.protocol import CARRIED, Image
-from smgrid.readers.registry import GRID_READERS
+from smgrid.readers.choices import Choices
+from smgrid.readers.protocol import KEPT, Image
+from smgrid.readers.registry import reader_named
 
 _SLAB_BYTES = 300e6
 _MOST_SLOTS = 64
 _FEWEST_SLABS = 16
 _MARGIN = 0.25  # degrees; over half of the widest cell of a cube that is not on its own lattice
-_FIRST = (*MOISTURE, "precipitation", "air_temperature")
 _NO_TIME = range(1)  # the slots of a static map, in the ledger
-# The variables that are over a step and not at an instant, and what tells how well each is known.
+# The variables that are for a whole step, and the variable that holds the coverage of each.
 COVERAGES = {
     "precipitation": "precipitation_coverage",
     "air_temperature": "air_temperature_coverage",
@@ -28,6 +28,8 @@ COVERAGES = {
 
 @dataclass(frozen=True)
 class Settings:
+    """What the user asks of an ingest."""
+
     box: Box | None
     lattice: Grid | None
     slots: Slots
@@ -61,17 +63,19 @@ class Slab:
 
 @dataclass(frozen=True)
 class Content:
-    """What one input gives the cube."""
+    """What one input gives the cube. These names are stored in its ingest record."""
 
     timing: str
-    basis: str = ""  # the series that says what the values rest on, if there is one
+    basis: str = ""  # the name of the values' count or coverage, if they have one
     extras: tuple[str, ...] = ()
     units: str = ""  # of an ancillary map
-    porosity: bool = False  # whether that comes with it
+    porosity: bool = False  # whether porosity comes with it
 
 
 @dataclass(frozen=True)
 class Layout:
+    """The cube that an ingest makes."""
+
     grid: Grid
     numbers: range
     slab_slots: int
@@ -94,13 +98,13 @@ def _content(image: Image, settings: Settings) -> Content:
         return Content(image.timing, COVERAGES[image.variable])
     if image.variable not in MOISTURE:
         return Content(image.timing, units=image.units)
-    reader, retrieved = GRID_READERS[image.reader], image.timing == "retrieval"
+    reader, retrieved = reader_named(image.reader), image.timing == "retrieval"
     extras = reader.extras if settings.retrieval_inputs and retrieved else ()
     return Content(image.timing, "retrieval_count", extras, porosity=reader.porosity and retrieved)
 
 
 def reach(image: Image, slots: Slots) -> range:
-    """The slots that an image bears on."""
+    """The slots that an image gives a value to."""
     if image.timing in ("total", "mean"):
         return slots.ending(image.start, image.end)
     if image.timing == "state" and image.start < image.end:
@@ -109,7 +113,7 @@ def reach(image: Image, slots: Slots) -> range:
 
 
 def wanted(image: Image, settings: Settings) -> range:
-    """Those of its slots that lie in the period."""
+    """The slots of an image that lie in the period."""
     numbers, period = reach(image, settings.slots), settings.period
     if image.timing == "static":
         return numbers
@@ -125,7 +129,7 @@ def plan(
     """
     if not found.grids:
         raise SmgridError("The granules hold no data.")
-    order = [*(v for v in _FIRST if v in found.grids), *sorted(found.grids.keys() - {*_FIRST})]
+    order = [*(v for v in MEASURED if v in found.grids), *sorted(found.grids.keys() - {*MEASURED})]
     extents = {variable: found.extent(variable) for variable in order}
     grid = settings.target or _target(extents, settings)
     windows = {variable: cells_under(extent, grid) for variable, extent in extents.items()}
@@ -145,7 +149,9 @@ def plan(
             "or open them with smgrid.read."
         )
     else:
-        _check_overlap({variable: touched[variable] for variable in _FIRST if variable in touched})
+        _check_overlap(
+            {variable: touched[variable] for variable in MEASURED if variable in touched}
+        )
     numbers = range(min(span.start for span in spans), max(span.stop for span in spans))
 
     extras = sum(len(content.extras) for content in contents.values())
@@ -169,7 +175,7 @@ def plan(
 
 
 def _target(extents: dict[str, Grid], settings: Settings) -> Grid:
-    """The box, or else what the soil moisture spans, unless only the rain is regional."""
+    """The cells of the box. With no box, those of the first input that is not global."""
     variable, leading = next(iter(extents.items()))
     foreign = leading.crs or (leading.in_degrees and variable not in MOISTURE)
     lattice = settings.lattice or (EASE["9km"] if foreign else leading.lattice)
@@ -187,13 +193,15 @@ def _in_place(found: Catalogue, variable: str, grid: Grid, settings: Settings) -
     if not inside:
         where = f"The box {settings.box}" if settings.box else f"The cube, at {target},"
         raise SmgridError(
-            f"{where} lies outside the {_words(variable)} data, which span "
+            f"{where} lies outside the {in_words(variable)} data, which span "
             f"{found.extent(variable).box} (west,south,east,north)."
         )
-    # What a cube has carried over lies on a window of its own.
-    images = [i for i in found.of(variable) if i.grid in inside or i.reader == CARRIED]
+    # A running total that a cube has kept lies on a window of its own.
+    images = [i for i in found.of(variable) if i.grid in inside or i.reader == KEPT]
     if not images:
-        raise SmgridError(f"No swath of the {_words(variable)} granules crosses the box {target}.")
+        raise SmgridError(
+            f"No swath of the {in_words(variable)} granules crosses the box {target}."
+        )
     return images
 
 
@@ -202,13 +210,14 @@ def _in_period(images: list[Image], variable: str, settings: Settings) -> list[t
     pairs = [(image, slots) for image in images if (slots := wanted(image, settings))]
     if not pairs and not any(reach(image, settings.slots) for image in images):
         first = min((image.start + image.end) / 2 for image in images)
+        offset = option("offset", f"{first % settings.slots.step / HOUR:g}h")
         raise SmgridError(
-            f"No {_words(variable)} is at the time of a slot: the first is at {show(first)} UTC. "
-            f"Add --offset {first % settings.slots.step / HOUR:g}h, or files for the slots' times."
+            f"No {in_words(variable)} is at the time of a slot: the first is at {show(first)} UTC. "
+            f"Add {offset}, or files for the slots' times."
         )
     if not pairs:
         raise SmgridError(
-            f"No {_words(variable)} falls between the start and the end that were given: its "
+            f"No {in_words(variable)} falls between the start and the end that were given: its "
             f"granules run {_period_of(images)}."
         )
     return pairs
@@ -218,17 +227,13 @@ def _check_overlap(touched: dict[str, list[tuple[Image, range]]]) -> None:
     slots = [{n for _, numbers in pairs for n in numbers} for pairs in touched.values()]
     if any(slots[0].isdisjoint(others) for others in slots[1:]):
         periods = [
-            f"{_words(variable)} runs {_period_of([image for image, _ in pairs])}"
+            f"{in_words(variable)} runs {_period_of([image for image, _ in pairs])}"
             for variable, pairs in touched.items()
         ]
         raise SmgridError(
             f"The products do not overlap in time: {' and '.join(periods)}, with no slot in "
             "common. Give granules for the same dates."
         )
-
-
-def _words(variable: str) -> str:
-    return "rain" if variable == "precipitation" else variable.replace("_", " ")
 
 
 def _period_of(images: list[Image]) -> str:

@@ -1,36 +1,39 @@
 """Ingest stations and time series into a cube on (location, time)."""
 
+import math
 import os
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from smgrid.core.errors import SmgridError
+from smgrid.core.errors import SmgridError, option, spelled, warn
 from smgrid.core.units import HOUR
-from smgrid.core.variables import VARIABLES
+from smgrid.core.variables import MOISTURE, VARIABLES, in_words
 from smgrid.cube.schema import provenance
 from smgrid.grids.box import Box
-from smgrid.grids.geometry import nearest
-from smgrid.grids.slots import Slots, show, step_means
+from smgrid.grids.geometry import Geometry
+from smgrid.grids.slots import Slots, show
 from smgrid.ingestion.gather import FAR_SECONDS
 from smgrid.ingestion.plan import Settings
 from smgrid.parallel.tasks import run_tasks, task
-from smgrid.readers.choices import MOISTURE, Choices
-from smgrid.readers.intervals import cadence
-from smgrid.readers.problems import GranuleError, impossible
-from smgrid.readers.protocol import Kind, Part, Place, SeriesSource, Track
+from smgrid.readers.choices import Choices
+from smgrid.readers.intervals import one_warning_each, read_part, stamps_record
+from smgrid.readers.problems import GranuleError, check_bad, impossible
+from smgrid.readers.protocol import Kind, Part, Place, SeriesSource, TimeSeries
 from smgrid.readers.read import DIMS, MOST_VALUES, point_coordinates
-from smgrid.readers.sources import check_placed, chosen_offers, places_of
+from smgrid.readers.sources import check_placed, series_sources
 
 STATION_SECONDS = HOUR // 2  # how far a station's reading may be from its slot
 
 
 @dataclass
 class Slotted:
+    """One time series, put into the slots ``numbers``."""
+
     place: Place
     period: tuple[float, float] | None  # of all its values, wanted or not
     numbers: range = range(0)
@@ -39,32 +42,140 @@ class Slotted:
     removed: dict[str, int] = field(default_factory=dict)
     tallies: Counter[str] = field(default_factory=Counter)
     sparse: bool = False
+    meaning: str = ""
+    warning: str = ""
 
 
-def slotted(track: Track, variable: str, kind: Kind, slots: Slots, period: range) -> Slotted:
-    present = ~np.isnan(track.values)
+def point_cube(
+    files: list[str], choices: Choices, settings: Settings, max_km: float, skip_bad: bool
+) -> tuple[xr.Dataset, dict[str, Any]]:
+    """The cube, in memory, and the tallies for its warnings."""
+    chosen, bad = choose_sources(files, choices, settings.quality, settings.box, skip_bad)
+    return slotted_cube(chosen, bad, settings, max_km, skip_bad)
+
+
+def choose_sources(
+    files: list[str], choices: Choices, quality: str, box: Box | None, skip_bad: bool
+) -> tuple[dict[str, SeriesSource], list[GranuleError]]:
+    """What gives each variable, and the files that are skipped."""
+    bad: list[GranuleError] = []
+    try:
+        chosen = series_sources(files, choices, quality, box, bad.append)
+    except SmgridError:
+        check_bad(bad, skip_bad, hopeless=len(bad) >= len(files))
+        raise
+    check_bad(bad, skip_bad, hopeless=False)
+    return chosen, bad
+
+
+def slotted_cube(
+    chosen: dict[str, SeriesSource],
+    bad: list[GranuleError],
+    settings: Settings,
+    max_km: float,
+    skip_bad: bool,
+    *,
+    whole_period: bool = False,
+) -> tuple[xr.Dataset, dict[str, Any]]:
+    """The cube and its tallies. Its time spans the soil moisture, or else the settings' period."""
+    leading = next(iter(chosen.values()))
+    rows = _slotted(leading, leading.files, settings, bad)
+    check_bad(bad, skip_bad, hopeless=not rows)
+    _check_period(leading, rows)
+    # A gauge can run for decades beyond the soil moisture, which a fill would then extrapolate.
+    numbers = settings.period if whole_period else _span(rows)
+    if len(rows) * len(numbers) > MOST_VALUES:
+        narrow = f"Narrow it with {option('bbox')}, {option('start')} or {option('end')}"
+        remedy = f"Split the table, or give a longer {option('step')}" if whole_period else narrow
+        raise SmgridError(
+            f"{len(rows):,} locations by {len(numbers):,} slots are too many for a point cube. "
+            f"{remedy}."
+        )
+
+    by_variable, matches = {leading.variable: rows}, {}
+    for variable, source in list(chosen.items())[1:]:
+        places = _in_reach(source, leading, max_km)
+        found = by_variable[variable] = _slotted(
+            source, places, replace(settings, period=numbers), bad
+        )
+        check_bad(bad, skip_bad, hopeless=False)
+        own = _is_own(source, leading)
+        if variable == "precipitation" and found and not own:
+            _check_overlap(rows, found)
+        matches[variable] = _match(rows, found, None if own else max_km)
+
+    variables = _variables(leading.variable, [[row] for row in rows], numbers)
+    for variable, (groups, _) in matches.items():
+        variables |= _variables(variable, groups, numbers)
+    removed = [sum(row.removed.values()) for row in rows]
+    coords = point_coordinates([row.place for row in rows], removed)
+    cube = xr.Dataset(variables, coords | {"time": settings.slots.times(numbers)})
+
+    record = _record(cube, chosen, rows, settings, bad)
+    for variable, (_, km) in matches.items():
+        from_nearest = not _is_own(chosen[variable], leading)
+        record.setdefault("matched", {})[variable] = {
+            "locations": int(np.count_nonzero(~np.isnan(km))),
+            "max_distance_km": max_km if from_nearest else None,
+        }
+        if from_nearest and variable == "precipitation":
+            attrs = {"units": "km", "long_name": "distance to where the rain was taken from"}
+            cube["precipitation_distance"] = ("location", km.astype(np.float32), attrs)
+    record |= stamps_record((v, each.meaning) for v, own in by_variable.items() for each in own)
+    rain = by_variable["precipitation"] if "precipitation" in matches else []
+    cube.attrs = provenance(ingest=record) | {"featureType": "timeSeries"}
+    return cube, _totals(cube, leading, rows, rain)
+
+
+def _slotted(
+    source: SeriesSource,
+    places: Mapping[str, list[Place]],
+    settings: Settings,
+    bad: list[GranuleError],
+) -> list[Slotted]:
+    tasks = [task(_read, p, source.variable, source.kind, settings) for p in source.parts(places)]
+    results = run_tasks(f"Reading {in_words(source.variable)}", tasks)
+    bad += [error for _, errors in results for error in errors]
+    rows = [each for found, _ in results for each in found]
+    for warning in one_warning_each(rows):
+        warn(warning)
+    return rows
+
+
+def _read(
+    part: Part, variable: str, kind: Kind, settings: Settings
+) -> tuple[list[Slotted], list[GranuleError]]:
+    bad: list[GranuleError] = []
+    slots, period = settings.slots, settings.period
+    found = read_part(part, variable, bad.append, slots)
+    return [slotted(series, variable, kind, slots, period) for series in found], bad
+
+
+def slotted(series: TimeSeries, variable: str, kind: Kind, slots: Slots, period: range) -> Slotted:
+    present = ~np.isnan(series.values)
     if not present.any():
-        return Slotted(track.place, None)
-    track.failed |= impossible(variable, track.values)
-    first, last = track.seconds[present][[0, -1]]
+        return Slotted(series.place, None)
+    series.failed |= impossible(variable, series.values)
+    first, last = series.seconds[present][[0, -1]]
     if variable in MOISTURE:
-        reach, own = slots.around(first, last), slots.nearest(track.seconds)
+        reach, own = slots.around(first, last), slots.nearest(series.seconds)
     else:
-        spans = _spans(track)
+        spans = np.asarray(series.spans)
         reach = slots.ending(first - spans[present][0], last)
-        own = np.ceil((track.seconds - slots.offset) / slots.step)
+        own = np.ceil((series.seconds - slots.offset) / slots.step)
     numbers = range(max(reach.start, period.start), min(reach.stop, period.stop))
-    result = Slotted(track.place, (first, last), sparse=track.sparse)
+    result = Slotted(series.place, (first, last), sparse=series.sparse)
+    result.meaning, result.warning = series.meaning, series.warning
     if not numbers:
         return result
     result.numbers = numbers
     wanted = (own >= numbers.start) & (own < numbers.stop)
-    values, result.removed = track.screen(wanted)
+    values, result.removed = series.screen(wanted)
     if variable in MOISTURE:
-        kind = "model" if track.sparse else kind
-        _moisture(result, track.seconds[wanted], values[wanted], kind, slots)
+        kind = "model" if series.sparse else kind
+        _moisture(result, series.seconds[wanted], values[wanted], kind, slots)
     else:
-        _weather(result, track.seconds, spans, track.screen()[0], variable, slots)
+        _weather(result, series, variable == "precipitation", slots)
     return result
 
 
@@ -76,7 +187,7 @@ def _moisture(
     lag = seconds - slots.offset - numbers * slots.step
     used = good = ~np.isnan(values)
     if kind != "satellite":
-        # The nearest time is chosen before screening, so that no other stands in for a bad one.
+        # The nearest time is chosen before screening, so that no other replaces a bad value.
         order = np.lexsort((np.abs(lag), numbers))
         closest = np.zeros(seconds.size, bool)
         closest[order[np.unique(numbers[order], return_index=True)[1]]] = True
@@ -93,171 +204,51 @@ def _moisture(
     result.tallies.update({key: value.item() for key, value in tallies.items()})
 
 
-def _spans(track: Track) -> np.ndarray:
-    """Each record stands for the usual interval before it: a skipped hour is unknown, not dry."""
-    usual = np.nan_to_num(cadence(track.seconds), nan=HOUR)
-    spans = np.maximum(usual, 1) if track.spans is None else np.fmax(track.spans, 1)
-    return np.minimum(spans, np.diff(track.seconds, prepend=-np.inf))
-
-
-def _weather(
-    result: Slotted,
-    seconds: np.ndarray,
-    spans: np.ndarray,
-    values: np.ndarray,
-    variable: str,
-    slots: Slots,
-) -> None:
-    """Rain's total, or temperature's mean, over the step that ends at each slot."""
-    good, numbers = ~np.isnan(values), result.numbers
-    ends, spans, values = seconds[good], spans[good], values[good].astype(float)
-    rates = values / spans * slots.step if variable == "precipitation" else values
-    result.values, result.support = step_means(rates, ends, spans, slots, numbers)
+def _weather(result: Slotted, series: TimeSeries, rain: bool, slots: Slots) -> None:
+    """The total of rain, or the mean of air temperature, over the step that ends at each slot."""
+    values, numbers = series.screen()[0], result.numbers
+    good = ~np.isnan(values)
+    ends, spans = series.seconds[good], np.asarray(series.spans)[good]
+    result.values, result.support = slots.combine(
+        values[good].astype(float), ends, spans, numbers, totals=rain
+    )
     used = (ends > slots.stamp(numbers.start - 1)) & (ends - spans < slots.stamp(numbers[-1]))
     result.tallies["split"] = int(np.count_nonzero(used & (spans > slots.step)))
 
 
-SKIP_HINT = "--skip-bad (skip_bad=True) goes on without"
-_WORDS = {"precipitation": "rain"}
+def _nearest(targets: list[Place], places: list[Place]) -> tuple[np.ndarray, np.ndarray]:
+    """For each target, the index of the nearest place and its distance in km."""
+    geometry = Geometry(["place"], [p.lat for p in places], [p.lon for p in places])
+    match = geometry.locate([t.lat for t in targets], [t.lon for t in targets])
+    return match.index["place"], match.distance
 
 
-def point_cube(
-    files: list[str], choices: Choices, settings: Settings, max_km: float, skip_bad: bool
-) -> tuple[xr.Dataset, dict[str, Any]]:
-    """The cube, in memory, and the tallies that warnings rest on."""
-    chosen, bad = offered(files, choices, settings.quality, settings.box, skip_bad)
-    return slotted_cube(chosen, bad, settings, max_km, skip_bad)
-
-
-def offered(
-    files: list[str], choices: Choices, quality: str, box: Box | None, skip_bad: bool
-) -> tuple[dict[str, SeriesSource], list[GranuleError]]:
-    """What gives each variable, and the files that are skipped."""
-    bad: list[GranuleError] = []
-    try:
-        chosen = chosen_offers(files, choices, quality, box, bad.append)
-    except SmgridError:
-        _check_bad(bad, skip_bad, hopeless=len(bad) >= len(files))
-        raise
-    _check_bad(bad, skip_bad, hopeless=False)
-    return chosen, bad
-
-
-def slotted_cube(
-    chosen: dict[str, SeriesSource],
-    bad: list[GranuleError],
-    settings: Settings,
-    max_km: float,
-    skip_bad: bool,
-    *,
-    whole_period: bool = False,
-) -> tuple[xr.Dataset, dict[str, Any]]:
-    """Its time spans the soil moisture, or else the whole period of the settings."""
-    leading = next(iter(chosen.values()))
-    rows = _slotted(leading, leading.places, settings, bad)
-    _check_bad(bad, skip_bad, hopeless=not rows)
-    _check_period(leading, rows)
-    # A gauge can run for decades beyond the soil moisture, which a fill would then extrapolate.
-    numbers = settings.period if whole_period else _span(rows)
-    if len(rows) * len(numbers) > MOST_VALUES:
-        raise SmgridError(
-            f"{len(rows):,} locations by {len(numbers):,} slots are too many for a point cube. "
-            "Narrow it with --bbox, --start or --end."
-        )
-
-    series, matches = {}, {}
-    for variable, offer in list(chosen.items())[1:]:
-        places = _in_reach(offer, leading, max_km)
-        found = series[variable] = _slotted(offer, places, replace(settings, period=numbers), bad)
-        _check_bad(bad, skip_bad, hopeless=False)
-        own = _is_own(offer, leading)
-        if variable == "precipitation" and found and not own:
-            _check_overlap(rows, found)
-        matches[variable] = _match(rows, found, None if own else max_km)
-
-    variables = _laid(leading.variable, [[row] for row in rows], numbers)
-    for variable, (groups, _) in matches.items():
-        variables |= _laid(variable, groups, numbers)
-    removed = [sum(row.removed.values()) for row in rows]
-    coords = point_coordinates([row.place for row in rows], removed)
-    cube = xr.Dataset(variables, coords | {"time": settings.slots.times(numbers)})
-
-    record = _record(cube, chosen, rows, settings, bad)
-    for variable, (_, km) in matches.items():
-        borrowed = not _is_own(chosen[variable], leading)
-        record.setdefault("matched", {})[variable] = {
-            "locations": int(np.count_nonzero(~np.isnan(km))),
-            "max_distance_km": max_km if borrowed else None,
-        }
-        if borrowed and variable == "precipitation":
-            attrs = {"units": "km", "long_name": "distance to where the rain was taken from"}
-            cube["precipitation_distance"] = ("location", km.astype(np.float32), attrs)
-    cube.attrs = provenance(ingest=record) | {"featureType": "timeSeries"}
-    return cube, _totals(cube, leading, rows, series.get("precipitation", []))
-
-
-def _word(variable: str) -> str:
-    return _WORDS.get(variable, variable.replace("_", " "))
-
-
-def _check_bad(bad: list[GranuleError], skip_bad: bool, hopeless: bool) -> None:
-    if bad and (hopeless or not skip_bad):
-        others = len({error.path for error in bad}) - 1
-        more = f" {others} more cannot be read either." if others else ""
-        hint = "" if hopeless else f" {SKIP_HINT} {'them' if others else 'it'}."
-        raise SmgridError(f"{bad[0]}{more}{hint}") from None
-
-
-def _slotted(
-    offer: SeriesSource,
-    places: Mapping[str, list[Place]],
-    settings: Settings,
-    bad: list[GranuleError],
-) -> list[Slotted]:
-    tasks = [task(_read, p, offer.variable, offer.kind, settings) for p in offer.parts(places)]
-    results = run_tasks(f"Reading {_word(offer.variable)}", tasks)
-    bad += [error for _, errors in results for error in errors]
-    return [each for found, _ in results for each in found]
-
-
-def _read(
-    part: Part, variable: str, kind: Kind, settings: Settings
-) -> tuple[list[Slotted], list[GranuleError]]:
-    bad: list[GranuleError] = []
-    slots, period = settings.slots, settings.period
-    return [slotted(track, variable, kind, slots, period) for track in part(bad.append)], bad
-
-
-def _positions(places: Iterable[Place]) -> np.ndarray:
-    return np.array([(place.lat, place.lon) for place in places])
-
-
-def _is_own(offer: SeriesSource, leading: SeriesSource) -> bool:
-    """Whether each location has this variable at its own site, or else does without."""
-    if offer.product != leading.product:
+def _is_own(source: SeriesSource, leading: SeriesSource) -> bool:
+    """Whether each location takes this variable from its own site, and from no other."""
+    if source.product != leading.product:
         return False
-    ours, theirs = ({place.site for place in places_of(each)} for each in (leading, offer))
-    return offer.kind == "station" or ours <= theirs
+    ours, theirs = ({place.site for place in each.places} for each in (leading, source))
+    return source.kind == "station" or ours <= theirs
 
 
-def _in_reach(offer: SeriesSource, leading: SeriesSource, max_km: float) -> dict[str, list[Place]]:
+def _in_reach(source: SeriesSource, leading: SeriesSource, max_km: float) -> dict[str, list[Place]]:
     """The places that some location could take this variable from, inside the box or not."""
-    places, targets = places_of(offer), places_of(leading)
-    if _is_own(offer, leading):
+    places, targets = source.places, leading.places
+    if _is_own(source, leading):
         sites = {place.site for place in targets}
         near = {place for place in places if place.site in sites}
     else:
-        for each in (leading, offer):
-            check_placed(each, f"taking {_word(offer.variable)} from the nearest place")
-        _, km = nearest(_positions(places), _positions(targets))
+        for each in (leading, source):
+            check_placed(each, f"taking {in_words(source.variable)} from the nearest place")
+        _, km = _nearest(places, targets)
         near = {place for place, distance in zip(places, km, strict=True) if distance <= max_km}
-        if not near and offer.variable == "precipitation":
+        if not near and source.variable == "precipitation":
             raise SmgridError(
-                f"No location of {leading.product} has rain from {offer.product} within "
+                f"No location of {leading.product} has rain from {source.product} within "
                 f"{max_km:g} km: the nearest is {km.min():.1f} km away. Give rain for the same "
-                f"area, or add --max-distance {np.ceil(km.min()):.0f}."
+                f"area, or add {option('max_distance', math.ceil(km.min()))}."
             )
-    return {path: [place for place in own if place in near] for path, own in offer.places.items()}
+    return {path: [place for place in own if place in near] for path, own in source.files.items()}
 
 
 def _match(
@@ -273,7 +264,7 @@ def _match(
     # A gauge with nothing in the cube's period must not hide one that has.
     live = [group for group in sites.values() if not np.isnan(group[0].values).all()]
     live = live or list(sites.values())
-    index, km = nearest(_positions(r.place for r in rows), _positions(g[0].place for g in live))
+    index, km = _nearest([row.place for row in rows], [group[0].place for group in live])
     groups = [live[i] if distance <= max_km else [] for i, distance in zip(index, km, strict=True)]
     return groups, np.where(km <= max_km, km, np.nan)
 
@@ -291,9 +282,9 @@ def _period_of(series: list[Slotted]) -> str:
 
 
 def _check_period(leading: SeriesSource, rows: list[Slotted]) -> None:
-    what = _word(leading.variable)
+    what = in_words(leading.variable)
     if not any(row.period for row in rows):
-        raise SmgridError(f"{next(iter(leading.places))} holds no {what} at the locations wanted.")
+        raise SmgridError(f"{next(iter(leading.files))} holds no {what} at the locations wanted.")
     if not _span(rows):
         raise SmgridError(
             f"No {what} falls between the start and the end that were given: {leading.product} "
@@ -309,7 +300,7 @@ def _check_overlap(rows: list[Slotted], rain: list[Slotted]) -> None:
         )
 
 
-def _laid(variable: str, groups: list[list[Slotted]], numbers: range) -> dict[str, Any]:
+def _variables(variable: str, groups: list[list[Slotted]], numbers: range) -> dict[str, Any]:
     """The first of a location's instruments gives its values, and the others fill the gaps."""
     values = np.full((len(groups), len(numbers)), np.nan, np.float32)
     support = np.zeros(values.shape, np.uint16 if variable in MOISTURE else np.float32)
@@ -332,15 +323,16 @@ def _record(
     settings: Settings,
     bad: list[GranuleError],
 ) -> dict[str, Any]:
-    skipped = {error.path: error.reason for error in bad}
+    skipped = {error.path: spelled(error.reason) for error in bad}
     inputs: dict[str, Any] = {}
-    for product in dict.fromkeys(offer.product for offer in chosen.values()):
-        offers = [offer for offer in chosen.values() if offer.product == product]
-        files = {path for offer in offers for path in offer.places} - skipped.keys()
+    for product in dict.fromkeys(source.product for source in chosen.values()):
+        sources = [source for source in chosen.values() if source.product == product]
+        files = {path for source in sources for path in source.files} - skipped.keys()
         names = sorted(map(os.path.basename, files)) or [""]
         inputs[product] = {
             "files": len(files),
-            "variables": {offer.variable: offer.name for offer in offers} | {**offers[0].labels},
+            "variables": {source.variable: source.name for source in sources}
+            | {**sources[0].labels},
             "first": names[0],
             "last": names[-1],
         }
@@ -360,7 +352,7 @@ def _record(
         record |= {
             "kind": "model" if all(row.sparse for row in rows) else leading.kind,
             "retrievals_kept": sum(row.tallies["kept"] for row in rows),
-            # Limits are no rule of the chosen quality, so they are told only if they bit.
+            # The limits are no rule of the chosen quality, so they show only if they removed any.
             "retrievals_removed": {r: n for r, n in removed.items() if n or "outside" not in r},
             "locations_with_values": sum(row.tallies["kept"] > 0 for row in rows),
         }

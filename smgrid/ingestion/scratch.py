@@ -29,6 +29,10 @@ Region = tuple[slice, slice]
 _CODEC = Blosc(cname="lz4", clevel=1, shuffle=Blosc.NOSHUFFLE)
 _ENTRY = struct.Struct("<QQI")
 _READS_AT_ONCE = 64
+SLABS, MERGED = "slabs", "merged"  # folders of the scratch
+_TILE_VALUES = 16_000_000  # 64 MB of float32
+_MERGE_VALUES = 50_000_000
+_MOST_PIECES = 100_000  # of one array; about ten times the US for six years
 
 
 def held(build: Build, folder: str) -> set[str]:
@@ -62,7 +66,7 @@ def read(build: Build, index: int, targets: Mapping[str, np.ndarray]) -> None:
         spans = {
             key: (start, end)
             for key, (start, end, _) in entries.items()
-            if 0 < end - start < targets[key].nbytes + 1024 and end < 2**40  # else it is spoilt
+            if 0 < end - start < targets[key].nbytes + 1024 and end < 2**40  # else it is damaged
         }
         pieces = _ranges(build, spans)
         for key in batch:
@@ -71,11 +75,11 @@ def read(build: Build, index: int, targets: Mapping[str, np.ndarray]) -> None:
             else:
                 lost.append(key)
     if lost:
-        _give_up(build, lost)
+        _remove_damaged(build, lost)
 
 
 def _ranges(build: Build, spans: Mapping[str, tuple[int, int]]) -> dict[str, bytes]:
-    """Those that exist in full. An object store is asked for all at once."""
+    """The byte ranges that exist in full. An object store is asked for all at once."""
     paths = [_path(build, key) for key in spans]
     starts, ends = ([span[side] for span in spans.values()] for side in (0, 1))
     answers = build.filesystem.cat_ranges(paths, starts, ends, on_error="return") if paths else []
@@ -90,8 +94,8 @@ def _ranges(build: Build, spans: Mapping[str, tuple[int, int]]) -> dict[str, byt
     return found
 
 
-def _give_up(build: Build, keys: Iterable[str]) -> None:
-    """What is absent is made again by the next run."""
+def _remove_damaged(build: Build, keys: Iterable[str]) -> None:
+    """Remove these objects and raise. The next run makes again whatever is absent."""
     paths = [_path(build, key) for key in keys]
     for path in paths:
         with suppress(FileNotFoundError):
@@ -103,18 +107,12 @@ def _give_up(build: Build, keys: Iterable[str]) -> None:
 
 
 def _checksum(key: str, index: int, piece: bytes) -> int:
-    """Of its place too, so that a sound piece in the wrong place does not pass."""
+    """It covers the piece's place too, so that a good piece in the wrong place does not pass."""
     return deflate.crc32(piece, deflate.crc32(f"{key} {index}".encode()))
 
 
 def _path(build: Build, key: str) -> str:
     return f"{build.folder}/scratch/{key}"
-
-
-SLABS, MERGED = "slabs", "merged"  # folders of the scratch
-_TILE_VALUES = 16_000_000  # 64 MB of float32
-_MERGE_VALUES = 50_000_000
-_MOST_PIECES = 100_000  # of one array; about ten times the US for six years
 
 
 @dataclass(frozen=True)
@@ -176,6 +174,8 @@ class Merge:
 
 @dataclass(frozen=True)
 class Route:
+    """How the maps of a cube are cut into bands and tiles."""
+
     shape: tuple[int, int]
     blocks: dict[str, int]
     tile: tuple[int, int]

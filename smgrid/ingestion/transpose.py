@@ -43,16 +43,17 @@ from smgrid.parallel.tasks import run_tasks, task
 from smgrid.readers.load import Loader
 from smgrid.readers.problems import GranuleError, refuse
 
-Where = tuple[slice, slice]
+_PARTIAL_SLOTS = 16
+_RECORDS_AT_ONCE = 32
 
 
 @dataclass(frozen=True)
-class EarlierTile:
+class _EarlierTile:
     """The same pixels in the cube that is appended to."""
 
     arrays: dict[str, zarr.Array]
     url: str
-    where: Where
+    where: Region
     slots: slice  # its place on the new time axis
 
     def read(self, name: str) -> np.ndarray:
@@ -62,7 +63,7 @@ class EarlierTile:
         """Make ``values`` the mean of both cubes'; ``own`` is the earlier cube's weights."""
         old, new, weights = self.read(name), values[..., self.slots], weights[..., self.slots]
         if own.dtype.kind == "f" and (slots := _slots_with(partial := _partial(own))).size:
-            kept = np.asarray(partial_totals(self.url, name, "r").oindex[(slots, *self.where)])
+            kept = np.asarray(_partial_totals(self.url, name, "r").oindex[(slots, *self.where)])
             old[..., slots] = np.where(
                 partial[..., slots], kept.transpose(1, 2, 0), old[..., slots]
             )
@@ -73,18 +74,18 @@ class EarlierTile:
         np.copyto(new, old, where=absent)
 
 
-def partial_totals(url: str, name: str, mode: Literal["r", "r+"]) -> zarr.Array:
+def _partial_totals(url: str, name: str, mode: Literal["r", "r+"]) -> zarr.Array:
     return store.open_array(url, f"{LEDGER_GROUP}/{name}_partial", mode)
 
 
-def set_partial_aside(
-    url: str, name: str, where: Where, values: np.ndarray, coverage: np.ndarray
+def _set_partial_aside(
+    url: str, name: str, where: Region, values: np.ndarray, coverage: np.ndarray
 ) -> dict[str, int]:
     """Blank the values with too little coverage; count them, and the others."""
     partial = _partial(coverage)
     if (slots := _slots_with(partial)).size:
         kept = np.where(partial[..., slots], values[..., slots], np.float32(np.nan))
-        partial_totals(url, name, "r+").oindex[(slots, *where)] = kept.transpose(2, 0, 1)
+        _partial_totals(url, name, "r+").oindex[(slots, *where)] = kept.transpose(2, 0, 1)
         values[partial] = np.nan
     count = int(np.count_nonzero(partial))
     return {f"{name}_partial": count, f"{name}_known": int(np.count_nonzero(coverage > 0)) - count}
@@ -96,10 +97,6 @@ def _partial(coverage: np.ndarray) -> np.ndarray:
 
 def _slots_with(mask: np.ndarray) -> np.ndarray:
     return np.flatnonzero(mask.any(axis=(0, 1)))
-
-
-_PARTIAL_SLOTS = 16
-_RECORDS_AT_ONCE = 32
 
 
 @dataclass(frozen=True)
@@ -155,7 +152,7 @@ def _recorded(build: Build) -> dict[str, dict]:
     def tally(unit: str) -> dict | None:
         try:
             return build.result(unit)
-        except ValueError:  # a spoilt record, so the unit is done again
+        except ValueError:  # a damaged record, so the unit is done again
             return None
 
     units = list(build.finished())
@@ -165,7 +162,7 @@ def _recorded(build: Build) -> dict[str, dict]:
 
 
 def _passes(job: _Job, slabs: list[Slab], skip_bad: bool, finished: set[str]) -> Passes:
-    """Worked out from the last pass back, so that what is lost is made again only if needed."""
+    """The tasks, planned from the last pass back, so that only what is needed is made again."""
     layout, route = job.layout, job.route
     held = scratch.held(job.build, SLABS) | scratch.held(job.build, MERGED)
     numbers = defaultdict(list)
@@ -201,7 +198,7 @@ def _passes(job: _Job, slabs: list[Slab], skip_bad: bool, finished: set[str]) ->
 
 
 def _tiles_left(job: _Job, finished: set[str]) -> list[Region]:
-    """Those that are not done, or whose chunks a crash or a purge has lost."""
+    """The tiles that are not done, or whose chunks were lost in a crash or a purge."""
     build, layout, blocks = job.build, job.layout, job.route.blocks.values()
     files = manifest.listing(build.filesystem, f"{build.folder}/new") if finished else {}
     axes = {name: () if name in layout.maps else (0,) for name in _stacks(layout)}
@@ -281,7 +278,7 @@ def _write_tile(job: _Job, runs: dict[str, tuple[int, ...]], where: Region) -> d
     first = job.earlier_numbers.start - job.layout.numbers.start
     slots, old = slice(first, first + len(job.earlier_numbers)), job.earlier_url
     arrays = dict(store.open_group(old).arrays()) if old else {}
-    earlier = EarlierTile(arrays, old or "", where, slots)
+    earlier = _EarlierTile(arrays, old or "", where, slots)
 
     def maps(name: str) -> np.ndarray:
         return job.route.read_tile(job.build, stacks[name], runs.get(name, ()), where)
@@ -307,7 +304,7 @@ def _write_tile(job: _Job, runs: dict[str, tuple[int, ...]], where: Region) -> d
             if basis in arrays:
                 earlier.merge(name, values, weights, own)
             if variable in COVERAGES:
-                tallies |= set_partial_aside(url, name, where, values, total)
+                tallies |= _set_partial_aside(url, name, where, values, total)
             cube[name][where] = values
         cube[basis][where] = total
     if job.layout.derives_porosity:

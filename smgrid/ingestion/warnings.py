@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+from smgrid.core.errors import option
 from smgrid.core.units import HOUR
 from smgrid.grids.slots import MIN_COVERAGE, Slots
 from smgrid.ingestion.gather import FAR_SECONDS
@@ -11,45 +12,53 @@ from smgrid.readers.problems import GranuleError
 
 
 def ingest_warnings(record: dict[str, Any], totals: dict[str, Any], slots: Slots) -> list[str]:
-    doubts = []
+    messages = []
     if skipped := record["skipped"]:
         example = GranuleError(*next(iter(skipped.items())))
-        doubts.append(f"Skipped {len(skipped)} file(s) that cannot be read, such as {example}")
+        messages.append(
+            f"Skipped {len(skipped)} file(s) that cannot be read, such as {example.text}"
+        )
     station, timed = record.get("kind") == "station", totals.get("timed", totals.get("kept"))
-    if timed == 0 and station:
-        doubts.append(
-            "No soil moisture at a slot's time is flagged G. --quality all keeps any flag."
+    if timed == 0 and station and "ISMN" not in record["inputs"]:
+        messages.append("No soil moisture is at a slot's time, or all of it is flagged as bad.")
+    elif timed == 0 and station:
+        messages.append(
+            "No soil moisture at a slot's time is flagged G. "
+            f"{option('quality', 'all')} keeps any flag."
         )
     elif timed == 0:
-        doubts.append(f"No retrieval in the box passes quality {record['quality']!r}.")
+        messages.append(f"No retrieval in the box passes quality {record['quality']!r}.")
     if timed and totals["far"] > timed / 2:
         lag = math.atan2(totals["sin"], totals["cos"]) / (2 * math.pi) * slots.step
         better = round((slots.offset + lag) / HOUR) * HOUR % slots.step
-        # Times on opposite sides of the slots, as morning and evening are of a day, have no best.
+        # No offset suits times on opposite sides of the slots, such as morning and evening.
         alike = math.hypot(totals["sin"], totals["cos"]) > timed / 2
         far = f"retrievals are over {FAR_SECONDS // HOUR} h from their slot"
         if station:
             far = f"readings are over {STATION_SECONDS // 60} min from their slot, and are left out"
-        remedy = "--step 12h" if slots.step > 12 * HOUR else "A shorter --step"
-        remedy = f"--offset {better / HOUR:g}h" if alike and better != slots.offset else remedy
-        doubts.append(f"{totals['far'] / timed:.0%} of {far}. {remedy} would suit them better.")
+        remedy = option("step", "12h") if slots.step > 12 * HOUR else f"A shorter {option('step')}"
+        if alike and better != slots.offset and "table" not in record:  # only ingest has an offset
+            remedy = option("offset", f"{better / HOUR:g}h")
+        messages.append(f"{totals['far'] / timed:.0%} of {far}. {remedy} would suit them better.")
     if totals.get("rain_partial", 0) > totals.get("rain_known", 0):
         pieces = "granules" if "grid" in record else "records"
-        doubts.append(
+        messages.append(
             f"Most rain is unknown (NaN), because {pieces} cover less than {MIN_COVERAGE:.0%} of "
-            f"its slots. Add the missing {pieces}, or use a shorter --step."
+            f"its slots. Add the missing {pieces}, or use a shorter {option('step')}."
         )
     if totals.get("air_temperature_partial", 0) > totals.get("air_temperature_known", 0):
-        doubts.append(
+        messages.append(
             "Most air temperature is unknown (NaN), because its times cover less than "
             f"{MIN_COVERAGE:.0%} of its slots. A step's mean needs the hours between slots too."
         )
     given = (used.get("variables", used.get("gives", ())) for used in record["inputs"].values())
     if any("degree_of_saturation" in variables for variables in given):
-        doubts.append(
+        messages.append(
             "This product is percent of saturation, not m3 m-3, so the cube has "
             "degree_of_saturation and no soil_moisture."
         )
     if totals.get("split"):
-        doubts.append("The step is shorter than the rain's own, which is split evenly among slots.")
-    return doubts
+        messages.append(
+            "The step is shorter than the rain's own, which is split evenly among slots."
+        )
+    return messages

@@ -3,7 +3,7 @@
 import os
 import re
 import threading
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import netCDF4
@@ -11,18 +11,21 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from smgrid.core.errors import option
 from smgrid.core.units import EXAMPLES, PERCENT, Conversion, conversion
-from smgrid.core.variables import UNIT_SPELLINGS, measured_as
+from smgrid.core.variables import MOISTURE, UNIT_SPELLINGS, VARIABLES, WEATHER, measured_as
 from smgrid.readers.intervals import YEARS
-from smgrid.readers.problems import UnusableError, flag
+from smgrid.readers.problems import UnusableError
 from smgrid.readers.products import Product
+from smgrid.readers.protocol import Stamping
 
 NETCDF = (b"\x89HDF", b"CDF")
-
+BY_SMGRID = "smgrid_format_version"  # a global attribute of the files that smgrid writes
 LIBRARY = threading.RLock()  # netCDF4 can crash when two threads use it
 _BARE_FILL = -9999
 _HUGE = 1e19  # fills such as 1e20 are often declared in another precision, or not at all
 _CALENDARS = ("standard", "gregorian", "proleptic_gregorian", "julian")
+_VOLUME, _SATURATION = MOISTURE
 
 
 def text(owner: Any, name: str) -> str:
@@ -88,10 +91,10 @@ def _codes(stored: np.ndarray, attrs: Mapping[str, Any]) -> np.ndarray:
 
 
 def decode_seconds(numbers: np.ndarray, variable: Any, units: str = "") -> np.ndarray:
-    """Since 1970, to the millisecond.
+    """Seconds since 1970, to the millisecond.
 
-    ``units`` are a product's, for its times of acquisition. They serve if the variable names no
-    epoch, and a time that cannot be true is then an undeclared fill, as ESA CCI has.
+    ``units`` are those that a product has for its times of acquisition. They are used if the
+    variable names no epoch. With them, an impossible time is a fill value, as in ESA CCI.
     """
     own, calendar = text(variable, "units"), text(variable, "calendar").lower() or "standard"
     stated = own if " since " in own else units or own
@@ -118,9 +121,6 @@ def decode_seconds(numbers: np.ndarray, variable: Any, units: str = "") -> np.nd
     if (odd := (seconds < YEARS[0]) | (seconds > YEARS[1])).any() and not units:
         raise UnusableError(f"{variable.name} holds times before 1800 or after 2200")
     return np.where(odd, np.nan, seconds)
-
-
-_VOLUME, _SATURATION = "soil_moisture", "degree_of_saturation"
 
 
 def own_names(
@@ -150,8 +150,8 @@ def own_names(
             saturation = records == {"active"} or _SATURATION in {*asked, *stated}
         if saturation and asked.get(_VOLUME) == name:
             raise UnusableError(
-                f"{name} is percent of saturation, not m3 m-3; leave out --variable, and it is "
-                f"read as {_SATURATION}"
+                f"{name} is percent of saturation, not m3 m-3; leave out {option('variable')}, "
+                f"and it is read as {_SATURATION}"
             )
         if usual.get(wrong := _VOLUME if saturation else _SATURATION) == name:
             del usual[wrong]
@@ -178,12 +178,29 @@ def own_units(
     if change := conversion(like, units):
         return units, change
     cause = f"is in {units!r}, which is unknown or ambiguous" if units else "has no units"
-    other = f" (if it is saturation, {flag('variable', _SATURATION, name)})"
+    other = f" (if it is saturation, {option('variable', {_SATURATION: name})})"
     raise UnusableError(
-        f"{name} {cause}; add --units {variable}=UNITS, with {EXAMPLES[like]}"
+        f"{name} {cause}; add {option('units', {variable: 'UNITS'})}, with {EXAMPLES[like]}"
         + (other if variable == _VOLUME else "")
     )
 
 
 def units_in(attrs: Mapping[str, object]) -> str:
     return str(attrs.get("units") or attrs.get("Units") or "").strip()
+
+
+def own_stamping(
+    variable: str, name: str, attrs: Mapping[str, object], change: Conversion, by_smgrid: bool
+) -> Stamping:
+    """What can be told of a variable's stamps, if its product does not say."""
+    if variable not in WEATHER or name != variable or change.per_second:
+        return Stamping("unstated")
+    says_so = variable == "precipitation" and attrs.get("long_name") == VARIABLES[name]["long_name"]
+    return Stamping("end or month" if by_smgrid or says_so else "own name")
+
+
+def advise_naming(cause: str, variable: str, held: Collection[str]) -> str:
+    return (
+        f"{cause}; add {option('variable', {variable: 'NAME'})} (or the like for another "
+        f"variable), where NAME is one of {', '.join(held) or '(none)'}"
+    )

@@ -2,15 +2,16 @@
 
 import glob
 import os
-import warnings
+import shutil
+import tempfile
 import zipfile
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from typing import IO, NamedTuple
 
 import pandas as pd
 
-from smgrid.core.errors import SmgridError
+from smgrid.core.errors import SmgridError, warn
 from smgrid.core.paths import Location, is_remote, locate, open_binary, reaching, url_of
 from smgrid.readers.problems import UnusableError
 
@@ -23,10 +24,44 @@ _COMPANIONS = (
 )
 _ISMN_COMPANIONS = ("_static_variables.csv", ".xml", ".txt", ".pdf")
 _STORES = (".zarr", ".partial")
+_MARKS = ("zarr.json", ".zgroup")  # the files that mark a Zarr store
+HEAD_BYTES = 4096  # what is read of a file to tell its format
+LARGEST_FILE = 500_000_000  # bytes; thirty years of hours in ISMN's longer layout take 36 MB
+LARGEST_ZIP = 500_000_000_000
+
+
+class FrameInput(str):
+    """A DataFrame in the place of a path. As text, it is what messages call it."""
+
+    frame: pd.DataFrame
+
+    def __new__(cls, frame: pd.DataFrame) -> "FrameInput":
+        self = super().__new__(cls, "the DataFrame")
+        self.frame = frame
+        return self
+
+
+def inputs_of(paths: Paths | pd.DataFrame) -> list[str]:
+    """The files, and the Zarr stores that are named or that a glob matches. A store ends in /.
+
+    A store inside a folder is passed over, as it is usually an earlier output.
+    """
+    if isinstance(paths, pd.DataFrame):
+        return [FrameInput(paths)]
+    given = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
+    for entry in (entry for entry in given if not isinstance(entry, str | os.PathLike)):
+        raise SmgridError(
+            f"Expected paths or one pandas.DataFrame, but one input is a {type(entry).__name__}. "
+            "Join several DataFrames with pandas.concat."
+        )
+    found = {os.fspath(entry): _stores(os.fspath(entry)) for entry in given}
+    others = [entry for entry, stores in found.items() if not stores]
+    files = expand(others) if others or not given else []
+    return sorted({*files, *(store for stores in found.values() for store in stores)})
 
 
 def expand(paths: Paths) -> list[str]:
-    """Every file meant, once, in order. Folders are searched to any depth."""
+    """Each file once, in order. Folders are searched to any depth."""
     given = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
     if not given:
         raise SmgridError("No input was given.")
@@ -40,10 +75,9 @@ def expand(paths: Paths) -> list[str]:
             only = f", only other files such as {os.path.basename(found[0])}" if found else ""
             raise SmgridError(f"{entry} is empty: it holds no granules, stations or series{only}.")
         if companions:
-            warnings.warn(
+            warn(
                 f"Passed over {len(companions)} file(s) that are not granules, such as "
-                f"{min(companions)}.",
-                stacklevel=3,
+                f"{min(companions)}."
             )
         files |= set(found) - set(companions)
     return sorted(files)
@@ -57,7 +91,7 @@ def _is_companion(path: str) -> bool:
 
 
 def _local(entry: str) -> tuple[list[str], bool]:
-    """The files, and whether they were searched for and not named."""
+    """The files, and whether they were found by a search."""
     _, path = locate(entry)
     if os.path.isfile(path):
         return [path], False
@@ -107,39 +141,6 @@ def _remote(entry: str) -> tuple[list[str], bool]:
     return [url_of(filesystem, key) for key in inner], True
 
 
-_MARKS = ("zarr.json", ".zgroup")
-
-
-class FrameInput(str):
-    """A DataFrame in the place of a path. As text, it is what messages call it."""
-
-    frame: pd.DataFrame
-
-    def __new__(cls, frame: pd.DataFrame) -> "FrameInput":
-        self = super().__new__(cls, "the DataFrame")
-        self.frame = frame
-        return self
-
-
-def inputs_of(paths: Paths | pd.DataFrame) -> list[str]:
-    """As ``expand``, with the stores that are named or that a glob matches.
-
-    A store inside a folder is still passed over, as it is usually an earlier output.
-    """
-    if isinstance(paths, pd.DataFrame):
-        return [FrameInput(paths)]
-    given = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
-    for entry in (entry for entry in given if not isinstance(entry, str | os.PathLike)):
-        raise SmgridError(
-            f"Expected paths or one pandas.DataFrame, but one input is a {type(entry).__name__}. "
-            "Join several DataFrames with pandas.concat."
-        )
-    found = {os.fspath(entry): _stores(os.fspath(entry)) for entry in given}
-    others = [entry for entry, stores in found.items() if not stores]
-    files = expand(others) if others or not given else []
-    return sorted({*files, *(store for stores in found.values() for store in stores)})
-
-
 def _stores(entry: str) -> list[str]:
     if os.path.isfile(entry) or (is_remote(entry) and not entry.rstrip("/").endswith(".zarr")):
         return []
@@ -156,11 +157,9 @@ def _stores(entry: str) -> list[str]:
     ]
 
 
-LARGEST_FILE = 500_000_000  # bytes; thirty years of hours in ISMN's longer layout take 36 MB
-LARGEST_ZIP = 500_000_000_000
-
-
 class Member(NamedTuple):
+    """A file, which may be inside a zip."""
+
     path: str
     inner: str = ""  # its name in the zip at that path
 
@@ -169,7 +168,7 @@ class Member(NamedTuple):
 
 
 class FileOpener(ExitStack):
-    """Keeps the last zip open, since a large one is slow to list."""
+    """Reads files, in zips too. It keeps the last zip open, since a large one is slow to list."""
 
     _last: tuple[str, zipfile.ZipFile] | None = None
 
@@ -214,6 +213,18 @@ class FileOpener(ExitStack):
             file = self.enter_context(open_binary(path))
             self._last = path, self.enter_context(zipfile.ZipFile(file))
         return self._last[1]
+
+
+@contextmanager
+def local_copy(path: str) -> Iterator[str]:
+    """For libraries that open only local files."""
+    if "://" not in path:
+        yield path
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        with open_binary(path) as remote, open(copy := os.path.join(folder, "copy"), "wb") as file:
+            shutil.copyfileobj(remote, file)
+        yield copy
 
 
 def _too_large() -> UnusableError:

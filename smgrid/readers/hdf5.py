@@ -1,6 +1,6 @@
 """Reading HDF5 and NetCDF-4 files.
 
-They use h5py's low-level interface, which scans a granule in a third of the time.
+These functions use h5py's low-level interface, which scans a granule in a third of the time.
 """
 
 import math
@@ -17,10 +17,13 @@ from numpy.typing import DTypeLike
 from smgrid.core.paths import open_binary
 from smgrid.readers.problems import UNKNOWN, GranuleError, UnusableError
 
+_GZIP, _SHUFFLED_GZIP = [h5z.FILTER_DEFLATE], [h5z.FILTER_SHUFFLE, h5z.FILTER_DEFLATE]
+_SMALLEST_CHUNK = 1000  # values; below that, our loop costs more than it saves
+
 
 @contextmanager
 def opened(path: str) -> Iterator[h5py.File]:
-    """The open file. Whatever is wrong with it, here or in the caller's block, names the path."""
+    """The open file. Any trouble with it, here or in the caller's block, is a ``GranuleError``."""
     try:
         with ExitStack() as stack:
             handle = stack.enter_context(open_binary(path)) if "://" in path else path
@@ -85,10 +88,6 @@ def unpacked(file: h5py.File, path: str) -> h5d.DatasetID:
     return array
 
 
-_GZIP, _SHUFFLED_GZIP = [h5z.FILTER_DEFLATE], [h5z.FILTER_SHUFFLE, h5z.FILTER_DEFLATE]
-_SMALLEST_CHUNK = 1000  # values; below that, our loop costs more than it saves
-
-
 def window_of(array: h5d.DatasetID, *where: slice, dtype: DTypeLike | None = None) -> np.ndarray:
     """The values in slices that have a start and a stop, as ``dtype`` or else as stored."""
     if any(axis.stop > length for axis, length in zip(where, array.shape, strict=True)):
@@ -102,7 +101,7 @@ def window_of(array: h5d.DatasetID, *where: slice, dtype: DTypeLike | None = Non
 
 
 def _inflate_into(values: np.ndarray, array: h5d.DatasetID, where: tuple[slice, ...]) -> bool:
-    """False for anything unusual, which is left to HDF5 to read or to call damaged."""
+    """Read gzip chunks faster than HDF5 does. False for anything unusual, which HDF5 must read."""
     layout = array.get_create_plist()
     filters = [layout.get_filter(index)[0] for index in range(layout.get_nfilters())]
     if filters not in (_GZIP, _SHUFFLED_GZIP):

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from smgrid.core.errors import SmgridError
 from smgrid.grids.grid import Grid
 from smgrid.grids.slots import show
 from smgrid.readers.hdf5 import opened
-from smgrid.readers.problems import ROUNDING_MM, GranuleError, OnBad, blamed
-from smgrid.readers.protocol import CARRIED, Image, Retrievals, rivalry
-from smgrid.readers.registry import GRID_READERS
+from smgrid.readers.intervals import not_running
+from smgrid.readers.problems import ROUNDING_MM, GranuleError, OnBad, errors_of
+from smgrid.readers.protocol import KEPT, Image, Retrievals, conflict
+from smgrid.readers.registry import reader_named
 
 # Releases differ by far less than this in a cell's time, and orbits by far more.
 SAME_PASS_SECONDS = 600
@@ -49,7 +49,7 @@ class Loader(ExitStack):
         self, images: Iterable[Image], *, quality: str, extras: bool
     ) -> Iterator[tuple[Image, Retrievals]]:
         """Each image, with no time in the cells that a better copy of the same pass has given."""
-        # By stamp, as a daily product can rest two days on one pass.
+        # By stamp, as a daily product can use one pass for two days.
         given: dict[tuple, list] = defaultdict(list)
         for image, parts in self._loaded(_best_first(images), quality, extras):
             whole = self._whole_retrievals(parts)
@@ -89,13 +89,13 @@ class Loader(ExitStack):
                     yield image, parts
 
     def _load(self, image: Image, part: Grid, options: tuple) -> Any:
-        if image.reader == CARRIED:
+        if image.reader == KEPT:
             return image.layer[0].values[part.within(image.grid)].copy()
-        reader = GRID_READERS[image.reader]
+        reader = reader_named(image.reader)
         if reader.detect:
             with opened(image.path) as file:
                 return reader.load(file, image, part, *options)
-        with blamed(image.path):
+        with errors_of(image.path):
             if image.path not in self._files:
                 self._keep_open(_OPEN_FILES - 1)
                 stack = ExitStack()
@@ -132,21 +132,18 @@ def _best_first(images: Iterable[Image]) -> list[Image]:
 
 
 def _check_agreement(first: Image, second: Image, ours: np.ndarray, theirs: np.ndarray) -> None:
-    """Copies in no known order may be tiles or duplicates, but not two opinions."""
+    """Copies with no rank may be tiles or duplicates, but their values must not differ."""
     if first.rank or second.rank:
         return
     if (np.abs(ours - theirs) > 1e-3 * (1 + np.abs(ours))).any():
         when = "" if first.timing == "static" else f" at {show(first.stamp or first.start)} UTC"
-        raise rivalry(first, second, f"with different values for one place{when}")
+        raise conflict(first, second, f"with different values for one place{when}")
 
 
 def _fallen_since(image: Image, depth: np.ndarray) -> np.ndarray:
     if (depth < -ROUNDING_MM).any():
         # Preliminary and final ERA5 are different runs, so a total can fall where they meet.
         if any(other.rank == image.rank for other in image.base):
-            raise SmgridError(
-                f"{image.path}: its rain falls at {show(image.end)} UTC, so it is no total since "
-                "00 UTC. If it is the amount in each interval, add --units precipitation=m (or mm)."
-            )
+            raise not_running(f"{image.path}: its rain", image.end)
         depth[depth < -ROUNDING_MM] = np.nan
     return np.maximum(depth, 0)

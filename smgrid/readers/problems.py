@@ -1,6 +1,5 @@
 """How a reader reports an unusable file, or values that cannot be true."""
 
-import shlex
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator, Mapping
@@ -8,10 +7,11 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from smgrid.core.errors import SmgridError
+from smgrid.core.errors import SmgridError, option
 from smgrid.core.variables import LIMITS, VARIABLES
 
 UNKNOWN = "not in a format that smgrid reads"
+ROUNDING_MM = 0.05  # by which packing can take rain below zero, or make a running total fall
 
 
 class GranuleError(SmgridError):
@@ -23,11 +23,11 @@ class GranuleError(SmgridError):
 
 
 class UnusableError(Exception):
-    """Raised by a reader with the reason alone; the registry adds the path."""
+    """A reader raises this with the reason alone, and ``errors_of`` adds the path."""
 
 
 class NothingWantedError(UnusableError):
-    """A sound file with no variable that is wanted. It is an error only if no file has one."""
+    """A good file has no variable that is wanted. It is an error only if no file has one."""
 
 
 OnBad = Callable[[GranuleError], None]
@@ -37,9 +37,18 @@ def refuse(error: GranuleError) -> None:
     raise error
 
 
+def check_bad(bad: list[GranuleError], skip_bad: bool, hopeless: bool) -> None:
+    """Raise for the first bad file, unless they may be skipped and others are left to read."""
+    if bad and (hopeless or not skip_bad):
+        others = len({error.path for error in bad}) - 1
+        more = f" {others} more cannot be read either." if others else ""
+        hint = f" {option('skip_bad', True)} goes on without {'them' if others else 'it'}."
+        raise SmgridError(bad[0].text + more + ("" if hopeless else hint)) from None
+
+
 @contextmanager
-def blamed(path: object) -> Iterator[None]:
-    """Whatever is wrong with the file, in the caller's block, names it."""
+def errors_of(path: object) -> Iterator[None]:
+    """Within this block, any trouble with the file becomes a ``GranuleError`` that names it."""
     try:
         yield
     except UnusableError as error:
@@ -52,14 +61,6 @@ def blamed(path: object) -> Iterator[None]:
         raise GranuleError(str(path), reason) from error
 
 
-def flag(option: str, variable: str, value: str) -> str:
-    """The option as it is typed in a shell."""
-    return f"--{option} {shlex.quote(f'{variable}={value}')}"
-
-
-ROUNDING_MM = 0.05  # by which packing can take rain below zero, or make a running total fall
-
-
 def impossible(variable: str, values: np.ndarray) -> dict[str, np.ndarray]:
     """The rule that removes values which cannot be true."""
     low, high = LIMITS[variable]
@@ -68,13 +69,13 @@ def impossible(variable: str, values: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def check_possible(variable: str, name: str, values: np.ndarray, tolerated: float) -> None:
-    """Stray values are removed later, but more than a share of them means that units are wrong."""
+    """Raise if more than the share ``tolerated`` is impossible, as the units must be wrong."""
     (odd,) = impossible(variable, values).values()
     if np.count_nonzero(odd) > tolerated * np.count_nonzero(~np.isnan(values)):
         raise UnusableError(
             f"{name} holds values such as {np.sort(values[odd])[odd.sum() // 2]:.6g}, which cannot "
-            f"be {variable} in {VARIABLES[variable]['units']}; state its units with --units "
-            f"{variable}=UNITS"
+            f"be {variable} in {VARIABLES[variable]['units']}; state its units with "
+            + option("units", {variable: "UNITS"})
         )
 
 

@@ -1,12 +1,18 @@
-"""Known products: how each is recognised, and what its variables and times mean."""
+"""Known products: how each is recognised, and what its variables, flags and times mean.
+
+One entry serves a product's grids, its time series and its tables. To add a product in NetCDF,
+Zarr or a table, write a ``Product`` and list it in ``PRODUCTS``.
+"""
 
 import re
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
+from fnmatch import fnmatchcase
+from typing import Literal
 
 import numpy as np
 
-from smgrid.core.errors import SmgridError
+from smgrid.core.errors import SmgridError, option
 from smgrid.core.units import DAY, HOUR
 from smgrid.core.variables import MEASURED
 from smgrid.readers.formats.imerg import version_of
@@ -15,8 +21,75 @@ from smgrid.readers.protocol import Kind
 
 _FLAG_FILL = 65534  # its lowest bit is clear, so it would pass as recommended
 
+FlagTest = Callable[[np.ndarray], np.ndarray]  # which flags fail; a missing flag fails too
+Rule = tuple[str, str, FlagTest]  # what it removes, the variable that it reads, and its test
 
-def _any_bit(*bits: int) -> Callable[[np.ndarray], np.ndarray]:
+
+@dataclass(frozen=True)
+class Product:
+    """A product, or a dialect of tables.
+
+    A table's columns are named in lower case, with ``_`` for spaces and punctuation, and without
+    what they have in brackets. ``*`` stands for any letters: ``swc_*`` names ``SWC_1_1 (%)``.
+    """
+
+    name: str
+    kind: Kind
+    # For each of smgrid's variables, the product's names for it. The first that a file has is
+    # used. A table may name its time, site, lat and lon too, and join columns: ``day+hour``.
+    gives: Mapping[str, tuple[str, ...]]
+    _: KW_ONLY
+
+    # How it is recognised. Each text lists names, and a file must have all those of one text.
+    grid: tuple[str, ...] = ()
+    series: tuple[str, ...] = ()
+    table: tuple[str, ...] = ()
+    # A grid or a table is also recognised by one of the product's names with this pattern in its
+    # file name or attributes, or in the lines above its header.
+    title: str = ""
+    # The degrees of a cell, which a grid must have. A series must have the title in its place.
+    cell: float | None = None
+
+    # What its values mean, by the product's own names.
+    units: Mapping[str, str] = field(default_factory=dict)  # where a file states none
+    meanings: Mapping[str, str] = field(default_factory=dict)  # where a file's units say too little
+    rules: Mapping[str, list[Rule]] = field(default_factory=dict)  # for soil moisture, by quality
+
+    # What its times mean. See ``smgrid.readers.intervals``.
+    step: int = 0  # the seconds that each value covers, if that is fixed
+    stamp: Literal["end", "start", "date"] = "end"  # what a stamp marks; a grid needs ``step`` too
+    acquired: tuple[str, str, str] | None = None  # the true time, its units, and seconds to add
+
+    # For grids.
+    edition: str = ""  # a pattern for the editions that must not be mixed
+    version: Callable[[str], tuple[str, tuple[int, ...]]] | None = None  # for those that may be
+    counted: int = 0  # how many pieces make a whole total, where <name>_cnt counts them
+
+    # For tables.
+    fills: tuple[float, ...] = ()  # missing values, beside the usual ones such as -9999
+    clock: str = ""  # the zone and the form of dates, in the user's words: "day-first,UTC+1"
+    local_time: bool = False  # whether the times are local, so that the user must give a zone
+    # From the lines above the header, any of "site", "lat", "lon" and "clock".
+    preamble: Callable[[str], Mapping[str, str]] | None = None
+
+    def rules_for(self, quality: str, held: Collection[str]) -> list[Rule]:
+        for _, name, _ in (rules := self.rules.get(quality, [])):
+            if not _has(held, name):
+                raise UnusableError(
+                    f"it lacks {name}, which quality {quality!r} needs; choose another "
+                    + option("quality")
+                )
+        return rules
+
+    def acquired_in(self, held: Collection[str]) -> tuple[str, str, str] | None:
+        """``acquired``, if a file with these variables has it."""
+        return self.acquired if self.acquired and {*self.acquired[::2]} <= {"", *held} else None
+
+    def is_titled(self, words: str) -> bool:
+        return bool(self.title and re.search(self.title, words, re.IGNORECASE))
+
+
+def any_bit(*bits: int) -> FlagTest:
     mask = sum(1 << bit for bit in bits)
 
     def failed(flags: np.ndarray) -> np.ndarray:
@@ -27,257 +100,218 @@ def _any_bit(*bits: int) -> Callable[[np.ndarray], np.ndarray]:
     return failed
 
 
-def _not_below(limit: float) -> Callable[[np.ndarray], np.ndarray]:
-    return lambda values: ~((values >= 0) & (values < np.float32(limit)))  # unknown fails too
-
-
-# For each level, its rules in order: what they remove, the field, and the test of failure.
-RULES: dict[str, list[tuple[str, str, Callable[[np.ndarray], np.ndarray]]]] = {
-    "paper": [
-        ("retrieval not attempted or failed", "retrieval_qual_flag", _any_bit(1, 2)),
-        ("vegetation water of 7 kg m-2 or more", "vegetation_water_content", _not_below(7)),
-        ("open water of 1% or more", "static_water_body_fraction", _not_below(0.01)),
-        ("snow, ice or frozen ground", "surface_flag", _any_bit(5, 6, 8)),
-    ],
-    "recommended": [("not recommended", "retrieval_qual_flag", _any_bit(0))],
-    "all": [],
-}
-
-
-def check_quality(quality: str) -> None:
-    if quality not in RULES:
-        raise SmgridError(f"There is no quality {quality!r}; choose from {', '.join(RULES)}.")
-
-
-# What it removes, the variable that it reads, and the test of failure. Unknown fails.
-Rule = tuple[str, str, Callable[[np.ndarray], np.ndarray]]
-
-
-@dataclass(frozen=True)
-class Product:
-    name: str
-    kind: Kind
-    marks: tuple[str, ...]  # a file with all these variables is this product
-    gives: Mapping[str, tuple[str, ...]]  # by canonical variable; the first name found is used
-    units: Mapping[str, str] = field(default_factory=dict)  # where a file states none
-    meanings: Mapping[str, str] = field(default_factory=dict)  # where its units say too little
-    rules: Mapping[str, list[Rule]] = field(default_factory=dict)  # by quality
-    acquired: tuple[str, str, str] | None = None  # the true time, its units, seconds to add
-    title: str = ""  # a word that its global attributes must hold too
-    step: int = 0  # seconds: a total ends at its stamp, but a DAY is the day that holds it
-
-    def rules_for(self, quality: str, held: Collection[str]) -> list[Rule]:
-        for _, name, _ in (rules := self.rules.get(quality, [])):
-            if name not in held:
-                raise UnusableError(
-                    f"it lacks {name}, which quality {quality!r} needs; choose another --quality"
-                )
-        return rules
-
-    def acquired_in(self, held: Collection[str]) -> tuple[str, str, str] | None:
-        """``acquired``, if a file with these variables has it."""
-        return self.acquired if self.acquired and {*self.acquired[::2]} <= {"", *held} else None
-
-
-def _unless(*good: int) -> Callable[[np.ndarray], np.ndarray]:
+def unless(*good: int | str) -> FlagTest:
     return lambda flags: ~np.isin(flags, good)
 
 
-def _screened(*rules: Rule) -> dict[str, list[Rule]]:
+def not_below(limit: float) -> FlagTest:
+    return lambda values: ~((values >= 0) & (values < np.float32(limit)))
+
+
+def unless_all(*rules: Rule) -> dict[str, list[Rule]]:
+    """The same rules for every quality but ``all``."""
     return {"paper": list(rules), "recommended": list(rules)}
 
 
-_ASCAT: list[Rule] = [
-    ("processing failed", "proc_flag", _unless(0)),
-    ("frozen, melting or ice", "ssf", _unless(0, 1)),
+# SMAP's rules, in order, for each quality that there is.
+SMAP_RULES: dict[str, list[Rule]] = {
+    "paper": [
+        ("retrieval not attempted or failed", "retrieval_qual_flag", any_bit(1, 2)),
+        ("vegetation water of 7 kg m-2 or more", "vegetation_water_content", not_below(7)),
+        ("open water of 1% or more", "static_water_body_fraction", not_below(0.01)),
+        ("snow, ice or frozen ground", "surface_flag", any_bit(5, 6, 8)),
+    ],
+    "recommended": [("not recommended", "retrieval_qual_flag", any_bit(0))],
+    "all": [],
+}
+_ASCAT_RULES: list[Rule] = [
+    ("processing failed", "proc_flag", unless(0)),
+    ("frozen, melting or ice", "ssf", unless(0, 1)),
 ]
-_LAYERS = {"0_10": 100, "10_40": 300, "40_100": 600, "100_200": 1000}
-_ERA5 = {"soil_moisture": ("swvl1",), "precipitation": ("tp",), "air_temperature": ("t2m",)}
-_ERA5_UNITS = {f"swvl{layer}": "m3 m-3" for layer in range(1, 5)} | {"t2m": "K"}
+_GLDAS_UNITS = {"Rainf_f_tavg": "kg m-2 s-1", "Rainf_tavg": "kg m-2 s-1", "Tair_f_inst": "K"}
+_GLDAS_LAYERS = {
+    f"SoilMoi{name}cm_inst": f"mm/{mm}mm"
+    for name, mm in {"0_10": 100, "10_40": 300, "40_100": 600, "100_200": 1000}.items()
+}
+_LPRM_BANDS = ("soil_moisture_c1", "soil_moisture_c2", "soil_moisture_x")
+_GLEAM_NAMES = ("SMsurf", "SMs", "SMroot", "SMrz")
 _EITHER_TP = {"tp": "m, either since 00 UTC or in each interval"}
+# Plain ERA5 has ERA5-Land's names but hourly amounts of rain, so the user must say which it is.
+_ERA5 = Product(
+    "ERA5 or ERA5-Land",
+    "model",
+    {"soil_moisture": ("swvl1",), "precipitation": ("tp",), "air_temperature": ("t2m",)},
+    grid=("tp", "t2m", "swvl1", "swvl2", "swvl3", "swvl4"),
+    series=("swvl1",),
+    title=r"\becmf\b|grib_to_netcdf",
+    units={f"swvl{layer}": "m3 m-3" for layer in range(1, 5)} | {"t2m": "K"},
+    meanings=_EITHER_TP,
+    step=HOUR,
+)
 
-PRODUCTS = (
+# The first that fits a file is taken.
+PRODUCTS = [
+    Product(
+        "IMERG daily",
+        "model",
+        {"precipitation": ("precipitation", "precipitationCal")},
+        title=r"3B-DAY",
+        step=DAY,
+        stamp="date",
+        version=version_of,
+        counted=48,
+    ),
     Product(
         "SMAP L3",
         "satellite",
-        marks=("soil_moisture", "retrieval_qual_flag"),
-        gives={"soil_moisture": ("soil_moisture",)},
+        {"soil_moisture": ("soil_moisture",)},
+        series=("soil_moisture retrieval_qual_flag",),
         units={"soil_moisture": "m3 m-3"},
-        rules=RULES,
+        rules=SMAP_RULES,
         acquired=("tb_time_seconds", "seconds since 2000-01-01 12:00:00", ""),
-    ),
-    Product(
-        "SMOS-IC",
-        "satellite",
-        marks=("Soil_Moisture", "Quality_Flag"),
-        gives={"soil_moisture": ("Soil_Moisture",)},
-        units={"Soil_Moisture": "m3 m-3"},
-        rules=_screened(("not recommended", "Quality_Flag", _unless(0))),
-        acquired=("Days", "days since 2000-01-01", "UTC_Seconds"),
     ),
     Product(
         "ASCAT",
         "satellite",
-        marks=("sm", "ssf", "proc_flag"),
-        gives={"degree_of_saturation": ("sm",)},
+        {"degree_of_saturation": ("sm",)},
+        series=("sm ssf proc_flag",),
         units={"sm": "%"},
         rules={
-            "paper": _ASCAT,
-            "recommended": [*_ASCAT, ("low confidence", "conf_flag", _unless(0))],
+            "paper": _ASCAT_RULES,
+            "recommended": [*_ASCAT_RULES, ("low confidence", "conf_flag", unless(0))],
         },
     ),
+    replace(
+        _ERA5, name="ERA5-Land", title=r"era5.?land", cell=0.1, meanings={"tp": "m since 00 UTC"}
+    ),
+    _ERA5,
     Product(
-        "ESA CCI or C3S",
-        "satellite",
-        marks=("sm", "flag", "t0"),
-        # The active record alone is in percent of saturation: its units tell which this is.
-        gives={"soil_moisture": ("sm",), "degree_of_saturation": ("sm",)},
-        units={"sm": "m3 m-3"},
-        rules=_screened(("flagged", "flag", _unless(0))),
-        acquired=("t0", "days since 1970-01-01", ""),
+        "NLDAS-2",
+        "model",
+        {"precipitation": ("Rainf", "APCP"), "air_temperature": ("Tair", "TMP")},
+        grid=("Rainf", "Tair", "APCP", "TMP"),
+        title="nldas_for",
+        cell=0.125,
+        step=HOUR,
     ),
     Product(
         "GLDAS Noah",
         "model",
-        marks=("SoilMoi0_10cm_inst",),
-        gives={
+        {
             "soil_moisture": ("SoilMoi0_10cm_inst",),
             "precipitation": ("Rainf_f_tavg", "Rainf_tavg"),
             "air_temperature": ("Tair_f_inst",),
         },
-        units={"Rainf_f_tavg": "kg m-2 s-1", "Rainf_tavg": "kg m-2 s-1", "Tair_f_inst": "K"},
-        meanings={f"SoilMoi{name}cm_inst": f"mm/{mm}mm" for name, mm in _LAYERS.items()},
+        grid=(*_GLDAS_UNITS, *_GLDAS_LAYERS),
+        series=("SoilMoi0_10cm_inst",),
+        title="gldas",
+        units=_GLDAS_UNITS,
+        meanings=_GLDAS_LAYERS,
         step=3 * HOUR,
     ),
     Product(
-        "ERA5-Land",
+        "Daymet",
         "model",
-        marks=("swvl1",),
-        gives=_ERA5,
-        units=_ERA5_UNITS,
-        meanings={"tp": "m since 00 UTC"},
-        title="era5-land",
-        step=HOUR,
+        {
+            "precipitation": ("prcp",),
+            "maximum_air_temperature": ("tmax",),
+            "minimum_air_temperature": ("tmin",),
+        },
+        grid=("prcp lambert_conformal_conic",),
+        title="daymet",
+        step=DAY,
+        stamp="date",
     ),
-    # Plain ERA5 has the same names but hourly amounts, so with no title the user must say.
     Product(
-        "ERA5 or ERA5-Land",
-        "model",
-        marks=("swvl1",),
-        gives=_ERA5,
-        units=_ERA5_UNITS,
-        meanings=_EITHER_TP,
-        step=HOUR,
-    ),
-)
-# Any other file gives what it holds under smgrid's own names, or what the user names.
-OTHER = Product(
-    "CF time series",
-    "satellite",
-    marks=(),
-    gives={name: (name,) for name in MEASURED},
-    meanings=_EITHER_TP,  # ERA5's rain, on its own
-)
-
-
-def recognise(names: Collection[str], title: str) -> Product:
-    title = re.sub(r"era5[ _]?land", "era5-land", title.lower())
-    known = (p for p in PRODUCTS if set(p.marks) <= set(names) and p.title in title)
-    return next(known, OTHER)
-
-
-@dataclass(frozen=True)
-class Gridded:
-    product: Product  # its variables, units and quality rules
-    signs: tuple[str, ...] = ()  # it is known by all the variables in any one of these,
-    cell: float | None = None  # if its cells are this many degrees;
-    title: str = ""  # or by one of its variables, and this pattern in its name or attributes
-    edition: str = ""  # a pattern for what must not be mixed
-    version: Callable[[str], tuple[str, tuple[int, ...]]] | None = None  # for what may
-    counted: int = 0  # how many pieces make a whole total, which <name>_cnt counts
-
-
-def _series(name: str) -> Product:
-    return next(product for product in PRODUCTS if product.name == name)
-
-
-_IMERG = Product(
-    "IMERG daily", "model", (), {"precipitation": ("precipitation", "precipitationCal")}, step=DAY
-)
-_NLDAS = Product(
-    "NLDAS-2",
-    "model",
-    (),
-    {"precipitation": ("Rainf", "APCP"), "air_temperature": ("Tair", "TMP")},
-    step=HOUR,
-)
-_DAYMET = Product(
-    "Daymet",
-    "model",
-    (),
-    {
-        "precipitation": ("prcp",),
-        "maximum_air_temperature": ("tmax",),
-        "minimum_air_temperature": ("tmin",),
-    },
-    step=DAY,
-)
-_BANDS = ("soil_moisture_c1", "soil_moisture_c2", "soil_moisture_x")
-_LPRM = Product(
-    "AMSR LPRM",
-    "satellite",
-    (),
-    {"soil_moisture": ("soil_moisture_c1", "soil_moisture_c")},  # 6.9 GHz, of AMSR2 and AMSR-E
-    meanings=dict.fromkeys((*_BANDS, "soil_moisture_c"), "vol%"),
-    acquired=("scantime", "seconds since 1993-01-01", ""),
-)
-_GLEAM_NAMES = ("SMsurf", "SMs", "SMroot", "SMrz")
-_GLEAM = Product(
-    "GLEAM",
-    "model",
-    (),
-    {"soil_moisture": _GLEAM_NAMES[:2]},
-    dict.fromkeys(_GLEAM_NAMES, "m3 m-3"),
-    step=DAY,
-)
-_GLDAS, _ERA5_GRID = _series("GLDAS Noah"), ("tp", "t2m", "swvl1", "swvl2", "swvl3", "swvl4")
-
-GRIDDED = (
-    Gridded(_IMERG, title=r"3B-DAY", version=version_of, counted=48),
-    Gridded(_series("ERA5-Land"), _ERA5_GRID, cell=0.1, title=r"era5.?land"),
-    Gridded(_series("ERA5 or ERA5-Land"), _ERA5_GRID, title=r"\becmf\b|grib_to_netcdf"),
-    Gridded(_NLDAS, ("Rainf", "Tair", "APCP", "TMP"), cell=0.125, title="nldas_for"),
-    Gridded(_GLDAS, (*_GLDAS.units, *_GLDAS.meanings), title="gldas"),
-    Gridded(_DAYMET, ("prcp lambert_conformal_conic",), title="daymet"),
-    Gridded(
-        _series("ESA CCI or C3S"),
-        ("sm flag t0",),
+        "ESA CCI or C3S",
+        "satellite",
+        # Only the active record is in percent of saturation. A file's units tell which it is.
+        {"soil_moisture": ("sm",), "degree_of_saturation": ("sm",)},
+        grid=("sm flag t0",),
+        series=("sm flag t0",),
         title=r"(esacci|c3s)-soilmoisture",
+        units={"sm": "m3 m-3"},
+        rules=unless_all(("flagged", "flag", unless(0))),
+        acquired=("t0", "days since 1970-01-01", ""),
         edition=r"-(ACTIVE|PASSIVE|COMBINED)-\S*?-f?(v\d+\.\d+)",
     ),
-    Gridded(_LPRM, tuple(f"{band} scantime" for band in _BANDS), title="lprm-amsr"),
-    Gridded(_series("SMOS-IC"), ("Soil_Moisture Days UTC_Seconds",)),
-    Gridded(_GLEAM, _GLEAM_NAMES, title="gleam", edition=r"GLEAM_(v\d+\.\d+[a-z]?)"),
-)
-ANY_GRID = Gridded(replace(OTHER, name="CF grid", gives={**OTHER.gives, "porosity": ("porosity",)}))
+    Product(
+        "AMSR LPRM",
+        "satellite",
+        {"soil_moisture": ("soil_moisture_c1", "soil_moisture_c")},  # 6.9 GHz, of AMSR2 and AMSR-E
+        grid=tuple(f"{band} scantime" for band in _LPRM_BANDS),
+        title="lprm-amsr",
+        meanings=dict.fromkeys((*_LPRM_BANDS, "soil_moisture_c"), "vol%"),
+        acquired=("scantime", "seconds since 1993-01-01", ""),
+    ),
+    Product(
+        "SMOS-IC",
+        "satellite",
+        {"soil_moisture": ("Soil_Moisture",)},
+        grid=("Soil_Moisture Days UTC_Seconds",),
+        series=("Soil_Moisture Quality_Flag",),
+        units={"Soil_Moisture": "m3 m-3"},
+        rules=unless_all(("not recommended", "Quality_Flag", unless(0))),
+        acquired=("Days", "days since 2000-01-01", "UTC_Seconds"),
+    ),
+    Product(
+        "GLEAM",
+        "model",
+        {"soil_moisture": _GLEAM_NAMES[:2]},
+        grid=_GLEAM_NAMES,
+        title="gleam",
+        units=dict.fromkeys(_GLEAM_NAMES, "m3 m-3"),
+        step=DAY,
+        stamp="date",
+        edition=r"GLEAM_(v\d+\.\d+[a-z]?)",
+    ),
+]
+
+# Any other file gives what it holds under smgrid's own names, and what the user names.
+_OWN_NAMES = {name: (name,) for name in MEASURED}
+ANY_SERIES = Product("CF time series", "satellite", _OWN_NAMES, meanings=_EITHER_TP)
+ANY_GRID = replace(ANY_SERIES, name="CF grid", gives=_OWN_NAMES | {"porosity": ("porosity",)})
+ANY_TABLE = Product("table", "station", {})
 
 
-def recognise_grid(names: Collection[str], words: str, cell: float | None) -> Gridded:
-    """``words`` are the file's name and attributes; ``cell`` is None if it cannot be told."""
-    for each in GRIDDED:
-        product = each.product
-        fits = each.cell is None or cell is None or abs(cell / each.cell - 1) < 0.02
-        own = {*product.units, *product.meanings}.union(*product.gives.values())
-        if fits and any(set(sign.split()) <= set(names) for sign in each.signs):
-            return each
-        if _titled(each, words) and own & set(names):
-            return each
-    return ANY_GRID
+def recognise(
+    layout: Literal["grid", "series", "table"],
+    names: Collection[str],
+    words: str,
+    cell: float | None = None,
+) -> Product:
+    """The product of a file with these variables, and with these ``words`` to describe itself."""
+    for product in PRODUCTS:
+        signs = getattr(product, layout)
+        if layout != "grid" and not signs:  # else a title would do
+            continue
+        if layout == "series":
+            fits = product.cell is None or product.is_titled(words)
+        else:
+            fits = product.cell is None or cell is None or abs(cell / product.cell - 1) < 0.02
+        if fits and any(all(_has(names, name) for name in sign.split()) for sign in signs):
+            return product
+        # A product that is only a table is no grid, whatever the grid's title.
+        if layout == "table" or (layout == "grid" and (signs or not product.table)):
+            own = {*product.units, *product.meanings}.union(*product.gives.values())
+            if product.is_titled(words) and any(_has(names, name) for name in own):
+                return product
+    return {"grid": ANY_GRID, "series": ANY_SERIES, "table": ANY_TABLE}[layout]
 
 
-def is_of_a_known_family(words: str) -> bool:
-    return any(_titled(each, words) for each in GRIDDED)
+def _has(names: Collection[str], name: str) -> bool:
+    return name in names or ("*" in name and any(fnmatchcase(each, name) for each in names))
 
 
-def _titled(each: Gridded, words: str) -> bool:
-    return bool(each.title and re.search(each.title, words, re.IGNORECASE))
+def product_named(name: str) -> Product:
+    """Tasks hold a product's name, since its rules cannot be sent to a worker."""
+    return next(each for each in (*PRODUCTS, ANY_GRID, ANY_SERIES) if each.name == name)
+
+
+def has_known_title(words: str) -> bool:
+    return any(product.is_titled(words) for product in PRODUCTS)
+
+
+def check_quality(quality: str) -> None:
+    if quality not in SMAP_RULES:
+        raise SmgridError(f"There is no quality {quality!r}; choose from {', '.join(SMAP_RULES)}.")

@@ -1,6 +1,5 @@
 """``read``: granules, stations and tables as they are, in smgrid's names and units."""
 
-import warnings
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from functools import reduce
@@ -11,22 +10,28 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from smgrid.core.errors import SmgridError
+from smgrid.core.errors import SmgridError, option, warn
 from smgrid.core.paths import Location
 from smgrid.core.units import HOUR
-from smgrid.core.variables import VARIABLES, attributes_of
+from smgrid.core.variables import MOISTURE, VARIABLES, attributes_of
 from smgrid.grids.box import Box, parse_box
 from smgrid.grids.grid import GRID_MAPPING, Grid, cells_in, cells_under, coordinates
 from smgrid.readers.catalogue import scan
-from smgrid.readers.choices import MOISTURE, Choices
+from smgrid.readers.choices import Choices
 from smgrid.readers.files import Paths, inputs_of
 from smgrid.readers.formats.parflow import read_unplaced
-from smgrid.readers.intervals import SHORTEST_MONTH, cadence, settled
+from smgrid.readers.intervals import (
+    cadence,
+    fills_its_step,
+    images_with_intervals,
+    one_warning_each,
+    read_part,
+)
 from smgrid.readers.load import Loader
 from smgrid.readers.problems import impossible, refuse
 from smgrid.readers.products import check_quality
-from smgrid.readers.protocol import Image, Place, Request, Retrievals, SeriesSource, Track
-from smgrid.readers.sources import among_granules, are_series, chosen_offers, select
+from smgrid.readers.protocol import Image, Place, Request, Retrievals, SeriesSource, TimeSeries
+from smgrid.readers.sources import are_series, grid_sources, series_sources
 
 DIMS = ("location", "time")
 MOST_VALUES = 1_000_000_000  # of one variable: 4 GB
@@ -37,96 +42,10 @@ _COORDINATES = {
     "depth_to": {"units": "m", "long_name": "depth of the bottom of the sensor"},
     "values_removed": {"long_name": "number of values that quality rules removed"},
 }
-
-
-def read_series(chosen: dict[str, SeriesSource], quality: str) -> xr.Dataset:
-    leading = next(iter(chosen.values()))
-    if len(products := {offer.product for offer in chosen.values()}) > 1:
-        raise SmgridError(
-            f"These files hold {' and '.join(sorted(products))}, at different places and times. "
-            "Read each alone, or ingest them into one cube."
-        )
-    sites = {place.site for places in leading.places.values() for place in places}
-    tracks = {variable: _tracks(offer, sites, quality) for variable, offer in chosen.items()}
-    rows = tracks[leading.variable]
-    times = np.unique(np.concatenate([_axis(t) for own in tracks.values() for t in own]))
-    if not times.size:
-        raise SmgridError(f"{next(iter(leading.places))} holds no records.")
-    if len(rows) * times.size > MOST_VALUES:
-        raise SmgridError(
-            f"{len(rows):,} locations at {times.size:,} times are too many to hold in memory. "
-            "Give a bbox, or ingest them."
-        )
-
-    variables: dict[str, Any] = {}
-    for variable, own in tracks.items():
-        at_site = defaultdict(list)
-        for track in own:
-            at_site[track.place.site].append(track)
-        values = np.full((len(rows), times.size), np.nan, np.float32)
-        for row, track in zip(values, rows, strict=True):
-            _lay(row, times, [track] if own is rows else at_site[track.place.site], variable)
-        variables[variable] = (DIMS, values, VARIABLES[variable])
-    if leading.variable in MOISTURE and any(track.stamps is not None for track in rows):
-        acquired = np.full((len(rows), times.size), np.nan)
-        for row, track in zip(acquired, rows, strict=True):
-            seen = ~np.isnan(track.values)
-            row[np.searchsorted(times, _axis(track)[seen])] = track.seconds[seen]
-        variables["acquisition_time"] = (DIMS, datetimes(acquired))
-    removed = [sum(track.screen()[1].values()) for track in rows]
-    coords = point_coordinates([track.place for track in rows], removed)
-    return xr.Dataset(variables, coords | {"time": datetimes(times)})
-
-
-def point_coordinates(places: list[Place], removed: list[int]) -> dict[str, Any]:
-    rows = [{"lat": place.lat, "lon": place.lon, **dict(place.labels)} for place in places]
-    columns = {name: [row[name] for row in rows] for name in rows[0]} | {"values_removed": removed}
-    if np.isnan(columns["lat"] + columns["lon"]).all():  # a table need not say where it is
-        del columns["lat"], columns["lon"]
-    # As objects, text is stored at variable length, the one form that Zarr 3 specifies.
-    kinds = {name: object for name, values in columns.items() if isinstance(values[0], str)}
-    return {
-        name: ("location", np.array(values, kinds.get(name)), _COORDINATES.get(name, {}))
-        for name, values in columns.items()
-    }
-
-
-def datetimes(seconds: np.ndarray) -> np.ndarray:
-    return np.rint(seconds * 1000).astype("datetime64[ms]").astype("datetime64[ns]")
-
-
-def _tracks(offer: SeriesSource, sites: set[tuple], quality: str) -> list[Track]:
-    wanted = {path: [p for p in places if p.site in sites] for path, places in offer.places.items()}
-    tracks = [track for part in offer.parts(wanted) for track in part(refuse)]
-    for track in tracks if quality != "all" else ():
-        track.failed |= impossible(offer.variable, track.values)
-    return tracks
-
-
-def _axis(track: Track) -> np.ndarray:
-    """The file's own time axis, unless two files have put different passes on one stamp."""
-    if track.stamps is None or np.unique(track.stamps).size < track.stamps.size:
-        return track.seconds
-    return track.stamps
-
-
-def _lay(row: np.ndarray, times: np.ndarray, tracks: list[Track], variable: str) -> None:
-    """The fullest instrument gives the values, and others of the same interval fill its gaps."""
-    screened = [(track.screen()[0], track) for track in tracks]
-    screened.sort(key=lambda pair: -np.count_nonzero(~np.isnan(pair[0])))
-    rain = variable == "precipitation"
-    for values, track in screened:
-        if rain and track.spans is not None:  # a total over part of the step is not the step's
-            values[track.spans < min(cadence(track.seconds), SHORTEST_MONTH) - 1] = np.nan
-        fullest = screened[0][1]
-        if track is fullest or not rain or cadence(track.seconds) == cadence(fullest.seconds):
-            at = np.searchsorted(times, _axis(track))
-            row[at] = np.where(np.isnan(row[at]), values, row[at])
-
-
-Fields = dict[str, np.ndarray]
 _DIMS = ("y", "x", "time")
 _NEW_OVERPASS = 3 * HOUR  # a pause in one layer's times that is longer than an orbit
+
+Fields = dict[str, np.ndarray]
 
 
 def read(
@@ -186,40 +105,143 @@ def read(
 
     Examples
     --------
-    >>> swath = smgrid.read("granules/SMAP_*.h5", quality="recommended")  # doctest: +SKIP
+    >>> import pandas as pd
+    >>> table = pd.DataFrame({"date": ["2024-05-01", "2024-05-02"], "VWC (%)": [25.0, 12.5]})
+    >>> table.to_csv("probe.csv", index=False)
+    >>> smgrid.read("probe.csv")["soil_moisture"].values.tolist()
+    [[0.25, 0.125]]
+    >>> smgrid.read(table).sizes["time"]
+    2
     """
     check_quality(quality)
     box = parse_box(bbox)
     files, choices = inputs_of(paths), Choices.parse(source, variable, units)
     if are_series(files):
-        return read_series(chosen_offers(files, choices, quality, box, refuse), quality)
+        return _read_series(series_sources(files, choices, quality, box, refuse), quality)
     if (bare := read_unplaced(files, choices.names, choices.units, box)) is not None:
         return bare
-    request = Request(
-        lambda grid: _crop(grid, box).span_in(grid), choices.names, choices.units, quality
-    )
+    return _read_grids(files, choices, quality, box)
+
+
+def _read_series(chosen: dict[str, SeriesSource], quality: str) -> xr.Dataset:
+    leading = next(iter(chosen.values()))
+    if len(products := {source.product for source in chosen.values()}) > 1:
+        raise SmgridError(
+            f"These files hold {' and '.join(sorted(products))}, at different places and times. "
+            "Read each alone, or ingest them into one cube."
+        )
+    sites = {place.site for place in leading.places}
+    by_variable = {
+        variable: _series_of(source, sites, quality) for variable, source in chosen.items()
+    }
+    rows = by_variable[leading.variable]
+    times = np.unique(np.concatenate([_axis(t) for own in by_variable.values() for t in own]))
+    if not times.size:
+        raise SmgridError(f"{next(iter(leading.files))} holds no records.")
+    if len(rows) * times.size > MOST_VALUES:
+        raise SmgridError(
+            f"{len(rows):,} locations at {times.size:,} times are too many to hold in memory. "
+            f"Give {option('bbox')}, or ingest them."
+        )
+
+    variables: dict[str, Any] = {}
+    for variable, own in by_variable.items():
+        at_site = defaultdict(list)
+        for series in own:
+            at_site[series.place.site].append(series)
+        values = np.full((len(rows), times.size), np.nan, np.float32)
+        for row, series in zip(values, rows, strict=True):
+            _fill_row(row, times, [series] if own is rows else at_site[series.place.site], variable)
+        variables[variable] = (DIMS, values, VARIABLES[variable])
+    if leading.variable in MOISTURE and any(series.stamps is not None for series in rows):
+        acquired = np.full((len(rows), times.size), np.nan)
+        for row, series in zip(acquired, rows, strict=True):
+            seen = ~np.isnan(series.values)
+            row[np.searchsorted(times, _axis(series)[seen])] = series.seconds[seen]
+        variables["acquisition_time"] = (DIMS, _datetimes(acquired))
+    removed = [sum(series.screen()[1].values()) for series in rows]
+    coords = point_coordinates([series.place for series in rows], removed)
+    return xr.Dataset(variables, coords | {"time": _datetimes(times)})
+
+
+def point_coordinates(places: list[Place], removed: list[int]) -> dict[str, Any]:
+    rows = [{"lat": place.lat, "lon": place.lon, **dict(place.labels)} for place in places]
+    columns = {name: [row[name] for row in rows] for name in rows[0]} | {"values_removed": removed}
+    if np.isnan(columns["lat"] + columns["lon"]).all():  # a table need not say where it is
+        del columns["lat"], columns["lon"]
+    # As objects, text is stored at variable length, the one form that Zarr 3 specifies.
+    kinds = {name: object for name, values in columns.items() if isinstance(values[0], str)}
+    return {
+        name: ("location", np.array(values, kinds.get(name)), _COORDINATES.get(name, {}))
+        for name, values in columns.items()
+    }
+
+
+def _datetimes(seconds: np.ndarray) -> np.ndarray:
+    return np.rint(seconds * 1000).astype("datetime64[ms]").astype("datetime64[ns]")
+
+
+def _series_of(source: SeriesSource, sites: set[tuple], quality: str) -> list[TimeSeries]:
+    wanted = {path: [p for p in places if p.site in sites] for path, places in source.files.items()}
+    found = [
+        series
+        for part in source.parts(wanted)
+        for series in read_part(part, source.variable, refuse)
+    ]
+    for series in found if quality != "all" else ():
+        series.failed |= impossible(source.variable, series.values)
+    for warning in one_warning_each(found):
+        warn(warning)
+    return found
+
+
+def _axis(series: TimeSeries) -> np.ndarray:
+    """The file's own time axis, unless two files have put different passes on one stamp."""
+    if series.stamps is None or np.unique(series.stamps).size < series.stamps.size:
+        return series.seconds
+    return series.stamps
+
+
+def _fill_row(row: np.ndarray, times: np.ndarray, found: list[TimeSeries], variable: str) -> None:
+    """The fullest instrument gives the values, and others of the same interval fill its gaps."""
+    screened = [(series.screen()[0], series) for series in found]
+    screened.sort(key=lambda pair: -np.count_nonzero(~np.isnan(pair[0])))
+    rain = variable == "precipitation"
+    for values, series in screened:
+        if rain:  # a total over a part of the step is not the step's total
+            values[~fills_its_step(series)] = np.nan
+        fullest = screened[0][1]
+        if series is fullest or not rain or cadence(series.seconds) == cadence(fullest.seconds):
+            at = np.searchsorted(times, _axis(series))
+            row[at] = np.where(np.isnan(row[at]), values, row[at])
+
+
+def _read_grids(files: list[str], choices: Choices, quality: str, box: Box | None) -> xr.Dataset:
+    request = Request(choices.names, choices.units, quality, lambda g: _crop(g, box).span_in(g))
     found = scan(files, request)
     if found.bad:
-        raise among_granules(found.bad[0])
-    found, _ = select(found, choices, {})
+        raise found.bad[0]
+    found, _ = grid_sources(found, choices, {})
     extents = {name: found.extent(name) for name in found.grids}
     if len({extent.name for extent in extents.values()}) > 1:
         raise SmgridError(
             f"These files hold {' and '.join(sorted(extents))}, on different grids. Read each "
             "alone, or ingest them into one cube."
         )
-    found.images, _ = settled(found.images, None, {})
+    found.images, _ = images_with_intervals(found.images, None, {})
     if not found.images:
         where = f" in the box {box}" if box else ""
-        raise SmgridError(f"{paths} holds no data{where}.")
-    for doubt in sorted({image.doubt for image in found.images} - {""}):
-        warnings.warn(doubt, stacklevel=2)
+        raise SmgridError(
+            f"{files[0]}{' and the rest hold' if files[1:] else ' holds'} no data{where}."
+        )
+    for warning in sorted({image.warning for image in found.images} - {""}):
+        warn(warning)
 
     window = _crop(reduce(or_, extents.values()), box)
     if (count := len(found.images)) * window.size > MOST_VALUES:
         raise SmgridError(
-            f"{count:,} maps of {window.size:,} cells are too many to hold in memory. Give a bbox, "
-            "or ingest them."
+            f"{count:,} maps of {window.size:,} cells are too many to hold in memory. Give "
+            f"{option('bbox')}, or ingest them."
         )
     # By time, and by turn among the passes that share one.
     maps: dict[tuple[float, int], Fields] = defaultdict(dict)
@@ -296,13 +318,13 @@ def _dataset(
             static.setdefault(name, np.fmax.reduce(values, axis=-1))
         else:
             dated = name == "acquisition_time"
-            variables[name] = (_DIMS, datetimes(values) if dated else values, attrs(name))
-    times = {"time": datetimes(np.array([seconds for seconds, _ in maps], float))}
+            variables[name] = (_DIMS, _datetimes(values) if dated else values, attrs(name))
+    times = {"time": _datetimes(np.array([seconds for seconds, _ in maps], float))}
     variables |= {name: (_DIMS[:2], values, attrs(name)) for name, values in static.items()}
-    variables = {name: variables[name] for name in sorted(variables, key=_turn)}
+    variables = {name: variables[name] for name in sorted(variables, key=_order)}
     return xr.Dataset(variables, coordinates(window) | (times if maps else {}))
 
 
-def _turn(name: str) -> tuple[bool, int, str]:
+def _order(name: str) -> tuple[bool, int, str]:
     """smgrid's variables in their usual order, then ancillaries by name, then the times."""
     return name == "acquisition_time", [*VARIABLES, name].index(name), name

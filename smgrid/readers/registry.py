@@ -1,6 +1,10 @@
-"""The formats that smgrid reads."""
+"""The formats that smgrid reads, and which of them a file is in."""
 
-from smgrid.readers.files import FileOpener, FrameInput, Member
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from smgrid.readers.files import HEAD_BYTES, FileOpener, FrameInput, Member
 from smgrid.readers.formats import (
     cf_grid,
     cf_series,
@@ -16,27 +20,70 @@ from smgrid.readers.formats import (
     table,
     uscrn,
 )
-from smgrid.readers.formats.ismn import HEAD_BYTES
-from smgrid.readers.problems import UnusableError, blamed
+from smgrid.readers.hdf5 import opened, text
+from smgrid.readers.problems import UNKNOWN, GranuleError, UnusableError, errors_of
+from smgrid.readers.protocol import Reader
 
-# In the order in which they are tried, except that all HDF5 formats come before the others.
-_MODULES = (imerg, smap_l2, smap_sentinel, smap_l3, jaxa, modis, geotiff, parflow, cf_grid)
-GRID_READERS = {module.READER.name: module.READER for module in _MODULES}
+# They are tried in this order, except that all readers with ``detect`` come before the others.
+READERS = [
+    imerg.READER,
+    smap_l2.READER,
+    smap_sentinel.READER,
+    smap_l3.READER,
+    jaxa.READER,
+    modis.READER,
+    geotiff.READER,
+    parflow.READER,
+    cf_grid.READER,
+    uscrn.READER,  # before ISMN, as its first line would pass for ISMN's
+    ismn.READER,
+    cf_series.READER,
+    table.READER,  # last, as nearly any text would pass for a table
+]
 
 
-# Each module has detect(path, first bytes) and offers(paths, choices, quality, on_bad).
-# USCRN's first line would pass for ISMN's, and nearly any text for a table.
-SERIES_READERS = {reader.NAME: reader for reader in (uscrn, ismn, cf_series, table)}
+def reader_named(name: str) -> Reader:
+    return next(reader for reader in READERS if reader.name == name)
 
 
-def format_of(path: str) -> str | None:
+def reader_of(path: str, *, points_only: bool = False) -> Reader:
+    """Raises a ``GranuleError`` if no reader knows the file."""
+    with detected(path, points_only=points_only) as (reader, _, _):
+        return reader
+
+
+@contextmanager
+def detected(path: str, *, points_only: bool = False) -> Iterator[tuple[Reader, Any, str]]:
+    """The file's reader, the open file, and the comment in its header if it is HDF5."""
     if isinstance(path, FrameInput):
-        return table.NAME
-    with blamed(path), FileOpener() as shelf:
-        start = shelf.start(Member(path), HEAD_BYTES)
-        found = next(
-            (name for name, each in SERIES_READERS.items() if each.detect(path, start)), None
-        )
-        if found is None and start.startswith(b"PK"):
-            raise UnusableError("a zip with no ISMN .stm file in it; unzip any other kind first")
-        return found
+        yield table.READER, path, ""
+        return
+    readers = [reader for reader in READERS if reader.sources] if points_only else READERS
+    comment, is_store = "", path.endswith("/")
+    with ExitStack() as stack:
+        try:
+            file = None if is_store or points_only else stack.enter_context(opened(path))
+        except GranuleError as error:
+            if error.reason != UNKNOWN:
+                raise
+            file = None
+        if file is not None:
+            comment = text(file.id, "FileHeader") or text(file.id, "comment")
+            found = next((each for each in readers if each.detect and each.detect(file)), None)
+            # The rain of a time series may have IMERG's name.
+            if found and text(file.id, "featureType").lower() != "timeseries":
+                yield found, file, comment
+                return
+    with errors_of(path):
+        with FileOpener() as opener:
+            head = b"" if is_store else opener.start(Member(path), HEAD_BYTES)
+        for reader in readers:
+            if reader.sniff and reader.sniff(path, head):
+                with reader.open(path) as other:
+                    yield reader, other, comment
+                return
+        if head.startswith(b"PK"):
+            raise UnusableError(
+                "it is a zip with no ISMN .stm file or NetCDF grid in it; unzip it first"
+            )
+        raise UnusableError(UNKNOWN if head or is_store else f"{UNKNOWN} (it is empty)")

@@ -72,8 +72,8 @@ def test_old_granules_are_not_opened_and_copies_count_once(files, whole, tmp_pat
     store = tmp_path / "cube.zarr"
     ingest(files[:49], store, bbox=BOX)
     opened = []
-    real = smgrid.readers.catalogue.opened
-    for module in (smgrid.readers.catalogue, smgrid.readers.load):
+    real = smgrid.readers.registry.opened
+    for module in (smgrid.readers.registry, smgrid.readers.load):
         monkeypatch.setattr(module, "opened", lambda path: opened.append(path) or real(path))
     assert_same(ingest(files, store, append=True), whole)
     assert set(opened) == set(map(str, files[49:]))
@@ -137,7 +137,7 @@ def test_an_interrupted_append_leaves_the_earlier_cube(
 def test_other_settings_are_refused(files, tmp_path, options):
     own = {"bbox": BOX, "quality": "all", "offset": "1h"}
     ingest(files[0], tmp_path / "cube.zarr", **own)
-    with pytest.raises(smgrid.SmgridError, match=f"another --{next(iter(options))}"):
+    with pytest.raises(smgrid.SmgridError, match=f"another {next(iter(options))}="):
         ingest(files[49], tmp_path / "cube.zarr", append=True, **options)
     assert ingest(files[49], tmp_path / "cube.zarr", append=True, **own).sizes["time"] == 3
 

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 import smgrid
 from grid_files import LAMBERT, by_time, daymet, era5, grid, saved
 from helpers import BOX, PATCH, imerg, smap
+from smgrid.core.errors import spelled
 
 pytestmark = pytest.mark.filterwarnings("ignore:Most (rain|air)", "ignore:.*has no time bounds")
 DAYS = pd.date_range("2020-07-01", periods=3)
@@ -139,10 +140,10 @@ def test_the_user_says_which_input_and_an_append_remembers(tmp_path, ingest):
     own = {"variable": {"precipitation": "pr"}, "units": {"precipitation": "cm/h"}, "bbox": BOX}
     with pytest.raises(smgrid.SmgridError, match="2 inputs give soil moisture") as error:
         ingest(folder, **own)
-    (flag,) = (word for word in shlex.split(str(error.value)) if "SMAP" in word)
+    (flag,) = (word for word in shlex.split(spelled(error.value.text, True)) if "SMAP" in word)
     ingest(folder, source=dict([flag.split("=")]), **own)
     add("2020-07-02")
-    with pytest.raises(smgrid.SmgridError, match="another --units"):
+    with pytest.raises(smgrid.SmgridError, match="another units="):
         ingest(folder, append=True, units={"precipitation": "mm"})
     cube = ingest(folder, append=True)
     assert_allclose(cube.precipitation, 12, rtol=1e-6)
@@ -152,14 +153,16 @@ def test_the_user_says_which_input_and_an_append_remembers(tmp_path, ingest):
     )
 
 
-def test_unknown_files_that_disagree_are_rivals_even_in_an_append(tmp_path, ingest):
+def test_unknown_files_that_disagree_are_refused_even_in_an_append(tmp_path, ingest):
     def add(day):
         for name, value in (("a", 0.1), ("b", 0.3)):
             saved(grid(day, soil_moisture=(value, "m3/m3")), tmp_path / name / f"{day}.nc")
 
     add("2020-07-01")
     both = [tmp_path / "a", tmp_path / "b"]
-    with pytest.raises(smgrid.SmgridError, match=r"different values.*--source soil_moisture=\S*/b"):
+    with pytest.raises(
+        smgrid.SmgridError, match=r"different values.*source=.'soil_moisture': '\S*/b"
+    ):
         ingest(both)
     ingest(both, source={"soil_moisture": both[1]})
     add("2020-07-02")

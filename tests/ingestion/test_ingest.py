@@ -154,7 +154,7 @@ def test_two_retrievals_in_a_slot_are_averaged(folder):
 
 def test_retrievals_far_from_their_slots_suggest_an_offset(folder):
     smap(folder, AM={"at": "16:20"}, PM={"at": "04:10"})
-    with pytest.warns(UserWarning, match="100% of retrievals.*--offset 4h"):
+    with pytest.warns(UserWarning, match="100% of retrievals.*offset='4h'"):
         ingest(folder)
     assert stamps(ingest(folder, offset="4h")) == ["01 04", "01 16"]
 
@@ -213,7 +213,7 @@ def truncated(folder):
 
 
 BAD = {
-    "truncated": (truncated, {}, r"20200702.*truncated.*--skip-bad"),
+    "truncated": (truncated, {}, r"20200702.*truncated.*skip_bad=True"),
     "foreign": (lambda f: (f / "page.h5").write_text("<html>"), {}, r"page\.h5: not in a format"),
     "damaged": (lambda f: damage(imerg(f)[3], "Grid/precipitation"), {}, "S013000.*damaged"),
     "percent": (lambda f: smap(f, AM={"soil_moisture": 25}), {}, "25.*percent"),

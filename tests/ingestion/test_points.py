@@ -13,9 +13,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 import smgrid
 from helpers import smap
 from point_files import cf, stm, zipped
+from smgrid.core.errors import spelled
 from smgrid.grids.slots import Slots
 from smgrid.ingestion.points import slotted
-from smgrid.readers.protocol import Place, Track
+from smgrid.readers.intervals import with_intervals
+from smgrid.readers.protocol import Place, TimeSeries
 from smgrid.reporting.summaries import summary
 
 NAN = np.nan
@@ -53,8 +55,14 @@ def test_station_values_at_the_slot_and_totals_before_it(tmp_path, ingest):
 @given(st.lists(st.floats(0, 50), min_size=30, max_size=90), st.integers(0, 719))
 def test_rain_is_conserved_whatever_the_offset(rain, minutes):
     rain = np.float32([0] * 13 + rain + [0] * 13)
-    track = Track(Place((), (), 0, 0), 3600.0 * np.arange(rain.size), rain)
-    found = slotted(track, "precipitation", "station", Slots(43200, 60 * minutes), range(-9, 99))
+    track = TimeSeries(Place((), (), 0, 0), 3600.0 * np.arange(rain.size), rain)
+    found = slotted(
+        with_intervals(track, "precipitation"),
+        "precipitation",
+        "station",
+        Slots(43200, 60 * minutes),
+        range(-9, 99),
+    )
     assert np.nansum(found.values) == pytest.approx(rain.sum(), rel=1e-5, abs=1e-6)
 
 
@@ -67,7 +75,7 @@ def test_daily_rain_is_split_with_a_warning(tmp_path, ingest):
 
 def test_readings_off_the_slots_are_left_out_with_advice(tmp_path, ingest):
     stm(tmp_path, [0.2] * 3, start="2020-01-01 02:00", step="1D")
-    with pytest.warns(UserWarning, match=r"left out\. --offset 2h"):
+    with pytest.warns(UserWarning, match=r"left out\. offset='2h'"):
         assert ingest(tmp_path).soil_moisture.count() == 0
 
 
@@ -92,10 +100,10 @@ def test_a_series_takes_the_nearest_gauge_that_has_rain(tmp_path, ingest):
     assert ingest(tmp_path, source={"soil_moisture": "ISMN"}).station.item() == "Near"
     for options, message in (
         ({"max_distance": 5}, "do not overlap in time.*rain runs from 2010"),
-        ({"bbox": "-101,41,-99,43"}, "177.9 km away.*--max-distance 178"),
+        ({"bbox": "-101,41,-99,43"}, "177.9 km away.*max_distance=178"),
         ({"bbox": "0,0,1,1"}, "holds no location"),
         ({"start": "2021"}, "No soil moisture falls between"),
-        ({"grid": "9km"}, "--grid is for granules"),
+        ({"grid": "9km"}, "grid= is for granules"),
         ({"source": {"precipitation": tmp_path / "a.nc"}}, "not an input with precipitation"),
     ):
         with pytest.raises(smgrid.SmgridError, match=message):
@@ -117,7 +125,7 @@ def test_the_error_for_two_sources_shows_flags_that_work(tmp_path, ingest):
     cf(tmp_path / "b.nc", SLOTS, SoilMoi0_10cm_inst=(20.0, "kg m-2"))
     with pytest.raises(smgrid.SmgridError, match="2 inputs give soil moisture") as caught:
         ingest(tmp_path)
-    pairs = [word for word in shlex.split(str(caught.value)) if "=" in word]
+    pairs = [word for word in shlex.split(spelled(caught.value.text, True)) if "=" in word]
     found = [ingest(tmp_path, source=dict([pair.split("=")])).soil_moisture[0, 0] for pair in pairs]
     assert_allclose(sorted(found), [0.1, 0.2])
 
@@ -132,7 +140,7 @@ def test_running_totals_and_rates(tmp_path, ingest):
     mornings = {"swvl1": (0.3, None), "tp": (0.006, "m")}
     daily = cf(tmp_path / "daily.nc", hours[6::24], attrs={"product": "ERA5-Land"}, **mornings)
     assert smgrid.read(daily).precipitation.count() == 0
-    with pytest.raises(smgrid.SmgridError, match="ambiguous; add --units precipitation="):
+    with pytest.raises(smgrid.SmgridError, match=r"ambiguous; add units=.'precipitation': '"):
         ingest(cf(tmp_path / "untitled.nc", hours, **era5))
     gldas = {"SoilMoi0_10cm_inst": (np.arange(17.0), None), "Rainf_tavg": (1 / 3600, "kg m-2 s-1")}
     cube = ingest(cf(tmp_path / "gldas.nc", hours[::3], **gldas), offset="1h")
@@ -156,12 +164,12 @@ def test_skip_bad_reaches_inside_a_zip(tmp_path, ingest):
     stm(tmp_path / "in", [0.2] * 25)
     stm(tmp_path / "in", [0.2, "x"], sensor="Broken")
     archive = zipped(tmp_path / "in", tmp_path / "a.zip")
-    with pytest.raises(smgrid.SmgridError, match=r"a\.zip/.*Broken.*--skip-bad"):
+    with pytest.raises(smgrid.SmgridError, match=r"a\.zip/.*Broken.*skip_bad=True"):
         ingest(archive)
     assert not list(tmp_path.glob("cube*"))
     with pytest.warns(UserWarning, match="Skipped 1 file"):
         assert ingest(archive, skip_bad=True).sensor.item() == "Probe-A"
-    with pytest.raises(smgrid.SmgridError, match="--overwrite"):
+    with pytest.raises(smgrid.SmgridError, match="overwrite=True"):
         smgrid.ingest(archive, tmp_path / "cube.zarr")
     with pytest.raises(smgrid.SmgridError, match=r"a\.zip: .*cannot join granules"):
         ingest([archive, smap(tmp_path)])

@@ -116,7 +116,7 @@ def test_geotiffs_join_a_cube_as_means_majorities_and_dated_maps(tmp_path):
     [
         ({"crs": None}, "a", None, "no projection"),
         ({"skew": 0.001}, "a", None, "rotated"),
-        ({}, "porosity", None, "--units porosity=UNITS"),
+        ({}, "porosity", None, "units=.'porosity': 'UNITS"),
         ({}, "porosity", "m3/m3", "outside 0 to 1"),
         ({}, "soil_moisture", "vol%", "no date"),
         ({}, "precipitation", "mm", "what time"),
@@ -193,13 +193,13 @@ def test_a_parflow_run_gets_its_place_time_and_top_layer(run, tmp_path):
     ("text", "options", "words"),
     [
         (None, WET, "no place"),
-        (RUN, {}, "NAME=wet"),
+        (RUN, {}, "'NAME': 'wet'"),
         (RUN, {"variable": WET["variable"]}, "no units"),
         (RUN.replace("origin", "#"), WET, "true origin"),
         (RUN.replace("step", "#"), WET, "no time"),
         (RUN.replace("step", "stop"), WET, "'stop' is not one of"),
         (RUN.replace("32614", "4326"), WET, "not degrees"),
-        (RUN.replace("32614", "1"), WET, "mend the parflow.toml"),
+        (RUN.replace("32614", "1"), WET, "correct the parflow.toml"),
         (RUN + "layer = 2", WET, "no layer 2"),
     ],
 )

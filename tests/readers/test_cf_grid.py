@@ -61,11 +61,11 @@ def test_any_container_order_and_longitude(tmp_path, form):
 @pytest.mark.parametrize(
     ("change", "options", "cause"),
     [
-        (lambda d: d, {}, "--variable soil_moisture=NAME.*one of vwc"),
+        (lambda d: d, {}, "variable=.'soil_moisture': 'NAME.*one of vwc"),
         (lambda d: d, {"variable": {"soil_moisture": "x"}}, "no variable 'x'"),
         (lambda d: d, {"variable": {"soil_moistur": "vwc"}}, "no variable 'soil_moistur'"),
         (lambda d: d, {"variable": {"time": "vwc"}}, "its own 'time'"),
-        (lambda d: d.drop_attrs(), VWC, "no units; add --units"),
+        (lambda d: d.drop_attrs(), VWC, "no units; add units="),
         (lambda d: d.copy(data={"vwc": d.vwc.values * 100}), VWC, "cannot be soil_moisture"),
         (lambda d: d.expand_dims(depth=2), VWC, "2 values along depth"),
         (lambda d: d.assign_coords(lat=[40, 41, 45]), VWC, "not evenly spaced"),
@@ -123,7 +123,7 @@ def test_hourly_amounts_are_not_taken_for_running_totals(tmp_path):
     land = saved(grid(HOURS, tp=tp), tmp_path / "a.nc")
     plain = saved(grid(HOURS, [40, 40.25], [0, 0.25], tp=tp), tmp_path / "b.nc")
     for path, cause in ((land, "falls"), (plain, "ambiguous")):
-        with pytest.raises(smgrid.SmgridError, match=f"{cause}.*--units precipitation="):
+        with pytest.raises(smgrid.SmgridError, match=f"{cause}.*units=.'precipitation': '"):
             smgrid.read(path)
         found = smgrid.read(path, units={"precipitation": "m"})
         assert_allclose(found.precipitation[0, 0], [2, 1, 0])
@@ -150,7 +150,7 @@ def test_smos_ic_on_the_25_km_grid(tmp_path):
     assert found.time.values == np.datetime64("2020-01-01T12:30")
 
 
-def test_the_active_cci_record_is_saturation_and_a_rival(tmp_path):
+def test_the_active_cci_record_is_saturation_and_a_second_source(tmp_path):
     for kind, sm in (("ACTIVE", (40.0, "percent")), ("PASSIVE", (0.2, "m3 m-3"))):
         made = grid("2020", sm=sm, flag=(0, None), t0=(18262.2, "days since 1970-01-01"))
         saved(made, tmp_path / f"ESACCI-SOILMOISTURE-L3S-SSMV-{kind}-20200101000000-fv08.1.nc")

@@ -34,9 +34,9 @@ def test_names_and_units_are_never_guessed(tmp_path):
     path = cf(tmp_path / "a.nc", DAYS, vwc=(25.0, None), wet=(25.0, "%"))
     vwc, wet = {"soil_moisture": "vwc"}, {"soil_moisture": "wet"}
     for options, message in (
-        ({}, "--variable soil_moisture=NAME.* vwc, wet"),
-        ({"variable": vwc}, "vwc has no units; add --units soil_moisture="),
-        ({"variable": wet}, "ambiguous.*--variable degree_of_saturation=wet"),
+        ({}, "variable=.'soil_moisture': 'NAME.* vwc, wet"),
+        ({"variable": vwc}, "vwc has no units; add units=.'soil_moisture': '"),
+        ({"variable": wet}, "ambiguous.*variable=.'degree_of_saturation': 'wet"),
         ({"variable": vwc, "units": {"soil_moisture": "m3/m3"}}, "25, which cannot be"),
         ({"variable": vwc, "units": {"soil_moisture": "pints"}}, "not 'pints'"),
         ({"variable": {"moisture": "vwc"}}, "no variable 'moisture'"),

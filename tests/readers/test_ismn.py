@@ -87,10 +87,10 @@ def test_a_bad_line_is_quoted(tmp_path, line):
 
 def test_nothing_is_guessed(tmp_path):
     path = stm(tmp_path, [25, 30]).rename(tmp_path / "site.stm")
-    with pytest.raises(smgrid.SmgridError, match="add --variable soil_moisture=site"):
+    with pytest.raises(smgrid.SmgridError, match=r"add variable=.'soil_moisture': 'site"):
         smgrid.read(path)
     named = {"soil_moisture": "site"}
-    with pytest.raises(smgrid.SmgridError, match="--units soil_moisture="):
+    with pytest.raises(smgrid.SmgridError, match=r"units=.'soil_moisture': '"):
         smgrid.read(path, variable=named)
     found = smgrid.read(path, variable=named, units={"soil_moisture": "vol%"})
     assert_allclose(found.soil_moisture[0], [0.25, 0.3])

@@ -116,7 +116,7 @@ def test_two_products_are_not_mixed(tmp_path):
         smap(tmp_path),
         smap(tmp_path, grid=EASE["36km"].window(range(68, 69), range(225, 226))),
     )
-    with pytest.raises(smgrid.SmgridError, match=r"2 inputs give soil moisture.*--source"):
+    with pytest.raises(smgrid.SmgridError, match=r"2 inputs give soil moisture.*source="):
         smgrid.read([fine, coarse], bbox=BOX)
     with pytest.raises(smgrid.SmgridError, match="on different grids"):
         smgrid.read([fine, *imerg(tmp_path, count=1)], bbox=BOX)

@@ -10,7 +10,6 @@ import pandas as pd
 import pytest
 
 import smgrid
-from smgrid.cli.inputs import open_input
 from smgrid.readers import files as files_module
 from smgrid.readers.formats import table_text
 
@@ -95,7 +94,7 @@ def check_clean(read):
 def test_each_form_gives_the_clean_result_whatever_the_file_is_called(form, tmp_path):
     check_clean(smgrid.read(saved(tmp_path, FORMS[form])))
     if form in ("clean", "unicode text", "xlsx"):
-        check_clean(open_input(str(saved(tmp_path, FORMS[form], "export.dat"))))
+        check_clean(smgrid.open_cube(str(saved(tmp_path, FORMS[form], "export.dat"))))
 
 
 def test_zoned_and_naive_times_together(tmp_path):
@@ -107,7 +106,7 @@ def test_zoned_and_naive_times_together(tmp_path):
 
 
 def test_code_pages(tmp_path):
-    with pytest.warns(UserWarning, match="line 2 has 'Müll'.*--units site="):
+    with pytest.warns(UserWarning, match=r"line 2 has 'Müll'.*units=.'site': '"):
         check_clean(smgrid.read(saved(tmp_path, CLEAN.encode("cp1252"))))
     path = saved(tmp_path, CLEAN.replace("Müll", "Омск").encode("cp1251"))
     with pytest.raises(smgrid.SmgridError, match=r"line 2 .* not UTF-8"):
@@ -131,7 +130,7 @@ def test_code_pages(tmp_path):
 )
 def test_ambiguity_is_refused_and_the_option_settles_it(text, message, option, tmp_path):
     kind, name, value = option.replace("=", " ").split()
-    options, message = {kind: {name: value}}, f"{message}.*--{kind} {name}=({value}|NAME)"
+    options, message = {kind: {name: value}}, f"{message}.*{kind}=.'{name}': '({value}|NAME)"
     with pytest.raises(smgrid.SmgridError, match=message):
         smgrid.read(path := saved(tmp_path, text))
     read = smgrid.read(path, **options)
@@ -183,7 +182,7 @@ def test_faults_are_named(content, message, tmp_path):
 def test_the_units_in_a_rain_column_s_name(name, mm, tmp_path):
     path = saved(tmp_path, f"time,sm,{name}\n" + "".join(f"{time},0.2,60\n" for time in TIMES))
     if mm is None:
-        with pytest.raises(smgrid.SmgridError, match="--units precipitation="):
+        with pytest.raises(smgrid.SmgridError, match=r"units=.'precipitation': '"):
             smgrid.read(path)
     read = smgrid.read(path, units=None if mm else {"precipitation": "mm"})
     np.testing.assert_allclose(read.precipitation, mm or 60, 1e-6)
@@ -210,29 +209,31 @@ def test_rain_in_a_table_of_its_own(tmp_path):
     cube = smgrid.ingest(files, tmp_path / "cube", step="1d", units={"time": "start"})
     np.testing.assert_allclose(cube.precipitation, [[25.4, 50.8]], rtol=1e-6)
     saved(tmp_path, "site,date,rain\nfar,2024-01-01,1\nfar,2024-01-02,2", "gauge.csv")
-    with pytest.raises(smgrid.SmgridError, match="no latitude"), pytest.warns(match="time=start"):
+    with pytest.warns(match="end at 00:00 on its date.*'time': 'start'"):
+        smgrid.read(tmp_path / "gauge.csv")
+    with pytest.raises(smgrid.SmgridError, match="no latitude"):
         smgrid.ingest(files, tmp_path / "other")
 
 
 def test_a_table_keeps_its_own_step_and_uneven_times_need_one(tmp_path):
     sparse = "time,sm\n2024-01-01 06:00,.2\n2024-01-03 06:00,.3\n2024-01-06 06:00,.4\n"
-    cube = open_input(str(saved(tmp_path, sparse)))
+    cube = smgrid.open_cube(str(saved(tmp_path, sparse)))
     assert list(cube.time.values) == list(pd.date_range("2024-01-01 06:00", periods=6))
     uneven = str(saved(tmp_path, sparse.replace("03 06:00", "03 06:47")))
-    with pytest.raises(smgrid.SmgridError, match=r"uneven.*--step 24h"):
-        open_input(uneven)
-    assert open_input(uneven, step="24h").equals(cube)
+    with pytest.raises(smgrid.SmgridError, match=r"uneven.*step='24h'"):
+        smgrid.open_cube(uneven)
+    assert smgrid.open_cube(uneven, step="24h").equals(cube)
 
 
 def test_real_tables_equal_a_direct_read(data):
     table = pd.read_csv(path := data / "conus" / "three_sites.csv", parse_dates=["time"])
-    for cube in (smgrid.read(path), open_input(str(path))):
+    for cube in (smgrid.read(path), smgrid.open_cube(str(path))):
         assert list(cube.station.values) == ["site-a", "site-b", "site-c"]
         np.testing.assert_array_equal(np.tile(cube.time, 3), table.time)
         for name in ("soil_moisture", "precipitation"):
             np.testing.assert_array_equal(cube[name].values.ravel(), np.float32(table[name]))
     table = pd.read_csv(path := data / "sm2rain" / "gypsum_2018_daily.csv", parse_dates=[0])
-    cube = open_input(str(path), variable=["soil_moisture=VWC5CM"])
+    cube = smgrid.open_cube(str(path), variable={"soil_moisture": "VWC5CM"})
     np.testing.assert_array_equal(cube.time, table.TIMESTAMP)
     np.testing.assert_array_equal(cube.soil_moisture[0], np.float32(table.VWC5CM))
     np.testing.assert_array_equal(cube.precipitation[0], np.float32(table.PRECIP))
@@ -324,7 +325,7 @@ def test_any_input_gives_a_result_or_a_message(tmp_path):
         path = saved(tmp_path, fuzzed(rng))
         try:
             with warnings.catch_warnings(action="ignore"):
-                outcomes.add(open_input(str(path)).sizes["location"])
+                outcomes.add(smgrid.open_cube(str(path)).sizes["location"])
         except smgrid.SmgridError:
             outcomes.add("refused")
     assert {1, 5, "refused"} <= outcomes

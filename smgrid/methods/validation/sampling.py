@@ -1,16 +1,16 @@
-"""Series with times of their own, brought to a product's slots."""
+"""Bring series that have their own times, such as those of stations, to a product's slots."""
 
 import numpy as np
 import xarray as xr
 
 from smgrid.core.errors import SmgridError
 from smgrid.cube.schema import check_cube, source_of
-from smgrid.grids.slots import Slots, step_means
-from smgrid.readers.intervals import cadence
+from smgrid.grids.slots import Slots
+from smgrid.readers.intervals import cadence, spans_before
 
 
 def in_time_order(dataset: xr.Dataset, names: list[str]) -> xr.Dataset:
-    """``dataset``, with the units of ``names`` checked. Its times ascend, but may be uneven."""
+    """``dataset`` sorted by time, with the units of ``names`` checked. Times may be uneven."""
     times = dataset["time"].values
     if times.dtype.kind != "M" or np.isnat(times).any():
         raise SmgridError(f"{source_of(dataset)}: time must hold UTC dates, with no time zone.")
@@ -29,7 +29,7 @@ def in_time_order(dataset: xr.Dataset, names: list[str]) -> xr.Dataset:
 def values_at(
     values: np.ndarray, times: np.ndarray, slots: np.ndarray, minutes: float
 ) -> np.ndarray:
-    """Each row's value nearest each slot, if it is within ``minutes``; the earlier of two."""
+    """Each row's value nearest each slot, if it is within ``minutes``. A tie takes the earlier."""
     stamps, wanted = _seconds(times), _seconds(slots)
     sampled = np.full((len(values), slots.size), np.nan, np.float32)
     for row, series in zip(sampled, values, strict=True):
@@ -52,8 +52,8 @@ def means_at(
 ) -> np.ndarray:
     """Each row's mean over the step that ends at each slot; NaN where too little is known.
 
-    A value stands for the row's usual spacing before it. A row that is coarser than the slots
-    cannot tell them apart, and is NaN throughout.
+    Each value covers the row's usual spacing, up to its time. A row whose values are further apart
+    than the slots is NaN throughout.
     """
     stamps, (first, second) = _seconds(times), _seconds(slots[:2]).astype(int).tolist()
     steps = Slots(second - first, first)
@@ -62,9 +62,8 @@ def means_at(
         known = np.isfinite(series)
         ends, own = stamps[known], series[known].astype(float)
         if (usual := cadence(ends)) <= steps.step:
-            spans = np.minimum(np.diff(ends, prepend=-np.inf), usual)
-            rates = own / spans * steps.step if are_totals else own
-            row[:] = step_means(rates, ends, spans, steps, range(slots.size))[0]
+            spans = spans_before(ends, usual)
+            row[:] = steps.combine(own, ends, spans, range(slots.size), are_totals)[0]
     return means
 
 

@@ -18,6 +18,11 @@ from smgrid.readers.files import FileOpener, Member
 from smgrid.readers.problems import UnusableError
 
 _SUFFIXES = (".nc", ".nc4", ".netcdf")
+_DEGREES = (("lat", "latitude", "degrees_north"), ("lon", "longitude", "degrees_east"))
+_PROJECTED = (("y", "projection_y_coordinate"), ("x", "projection_x_coordinate"))
+_METRES = dict.fromkeys(("", "m", "meter", "meters", "metre", "metres"), 1) | {"km": 1000}
+_WKT = {"crs_wkt", "spatial_ref"}
+_TIMES = ("valid_time", "time")
 
 
 @dataclass(frozen=True)
@@ -44,7 +49,7 @@ class Array:
 
 
 @dataclass(frozen=True)
-class Part:
+class Group:
     """One NetCDF file or Zarr group."""
 
     attrs: Mapping[str, Any]
@@ -52,43 +57,43 @@ class Part:
 
 
 @dataclass
-class Source:
+class Input:
     """An open input. A zip has a part for each NetCDF file in it; any other has one, named ''."""
 
     path: str
     stack: ExitStack
     blocks: dict[str, Any] = field(default_factory=dict)  # what was last read of each array
-    _parts: dict[str, Part] = field(default_factory=dict)
+    _parts: dict[str, Group] = field(default_factory=dict)
 
     def names(self) -> list[str]:
-        with FileOpener() as shelf:
-            if self.path.endswith("/") or shelf.start(Member(self.path), 2) != b"PK":
+        with FileOpener() as opener:
+            if self.path.endswith("/") or opener.start(Member(self.path), 2) != b"PK":
                 return [""]
-            inner = [member.inner for member in shelf.members(self.path)]
+            inner = [member.inner for member in opener.members(self.path)]
         return [n for n in inner if n.lower().endswith(_SUFFIXES) and "/._" not in f"/{n}"]
 
-    def part(self, name: str) -> Part:
+    def part(self, name: str) -> Group:
         if name not in self._parts:
             self._parts[name] = _zarr(self.path) if self.path.endswith("/") else self._netcdf(name)
         return self._parts[name]
 
-    def _netcdf(self, inner: str) -> Part:
+    def _netcdf(self, inner: str) -> Group:
         content = None
         if inner:  # in memory: nothing is unpacked to disk
-            with FileOpener() as shelf:
-                content = shelf.read(Member(self.path, inner))
+            with FileOpener() as opener:
+                content = opener.read(Member(self.path, inner))
         elif "://" in self.path:
             content = read_bytes(self.path)
         with LIBRARY:
             file = open_netcdf(self.path, content)
             self.stack.callback(_locked, file.close)
-            return Part(vars(file), {name: _array(v) for name, v in file.variables.items()})
+            return Group(vars(file), {name: _array(v) for name, v in file.variables.items()})
 
 
 @contextmanager
-def open_source(path: str) -> Iterator[Source]:
+def open_input(path: str) -> Iterator[Input]:
     with ExitStack() as stack:
-        yield Source(path, stack)
+        yield Input(path, stack)
 
 
 def _locked(function: Callable, *args: Any) -> Any:
@@ -103,7 +108,7 @@ def _array(variable: netCDF4.Variable) -> Array:
     return Array(variable.name, variable.dimensions, variable.shape, chunks, vars(variable), read)
 
 
-def _zarr(path: str) -> Part:
+def _zarr(path: str) -> Group:
     try:
         store = xr.open_zarr(
             path,
@@ -122,17 +127,10 @@ def _zarr(path: str) -> Part:
         attrs = {key: value for key, value in own.attrs.items() if value is not None}
         return Array(name, dims, own.shape, chunks, attrs, lambda where: own[where].values)
 
-    return Part(store.attrs, {str(n): array(str(n), v) for n, v in store.variables.items()})
+    return Group(store.attrs, {str(n): array(str(n), v) for n, v in store.variables.items()})
 
 
-_DEGREES = (("lat", "latitude", "degrees_north"), ("lon", "longitude", "degrees_east"))
-_PROJECTED = (("y", "projection_y_coordinate"), ("x", "projection_x_coordinate"))
-_METRES = dict.fromkeys(("", "m", "meter", "meters", "metre", "metres"), 1) | {"km": 1000}
-_WKT = {"crs_wkt", "spatial_ref"}
-_TIMES = ("valid_time", "time")
-
-
-def axes_of(part: Part, array: Array) -> tuple[Array, Array] | None:
+def axes_of(part: Group, array: Array) -> tuple[Array, Array] | None:
     """The variable's y and x coordinates, if it is a map."""
     lines = [a for a in part.arrays.values() if len(a.dims) == 1 and a.dims[0] in array.dims]
     for words in (_DEGREES, _PROJECTED):
@@ -142,8 +140,8 @@ def axes_of(part: Part, array: Array) -> tuple[Array, Array] | None:
     return None
 
 
-def has_maps(part: Part) -> bool:
-    """Curvilinear ones count, so that they are refused for what they are."""
+def has_maps(part: Group) -> bool:
+    """Curvilinear maps count too, so that the message can say why they are refused."""
     if str(part.attrs.get("featureType", "")).lower() == "timeseries":
         return False
     planes = [array for array in part.arrays.values() if len(array.dims) > 1]
@@ -159,7 +157,7 @@ def centres(axis: Array) -> np.ndarray:
     return np.asarray(axis.stored(...), float) * scale + shift
 
 
-def placement_of(part: Part, array: Array, y: Array, x: Array, cell: float | None) -> Placement:
+def placement_of(part: Group, array: Array, y: Array, x: Array, cell: float | None) -> Placement:
     mapping = part.arrays.get(array.text("grid_mapping"))
     described = {k: np.asarray(v).tolist() for k, v in (mapping.attrs if mapping else {}).items()}
     frozen = tuple((k, tuple(v) if isinstance(v, list) else v) for k, v in described.items())
@@ -192,7 +190,7 @@ def _crs(attrs: tuple) -> tuple[str, float]:
     return crs.to_wkt(), crs.axis_info[0].unit_conversion_factor if crs.is_projected else 0.0
 
 
-def time_of(part: Part, array: Array) -> Array | None:
+def time_of(part: Group, array: Array) -> Array | None:
     """The variable's time axis, or else the file's one time."""
     dated = [
         each
@@ -206,14 +204,14 @@ def time_of(part: Part, array: Array) -> Array | None:
 
 
 def stamps_of(time: Array, array: Array | None = None) -> np.ndarray:
-    """The times, or those of its bounds ``array``, rid of the rounding of floats."""
+    """The times, or those of its bounds ``array``, rounded to undo the error of floats."""
     stored = np.asarray((array or time).stored(...))
     seconds = decode_seconds((array or time).numbers().ravel(), time)
     grain = 60 if stored.dtype == np.float32 or array else 1  # bounds may end at 23:59:59
     return np.rint(seconds / grain) * grain
 
 
-def bounds_of(part: Part, time: Array) -> np.ndarray | None:
+def bounds_of(part: Group, time: Array) -> np.ndarray | None:
     bounds = part.arrays.get(time.text("bounds"))
     if bounds is None or bounds.shape != (*time.shape, 2):
         return None

@@ -1,4 +1,4 @@
-"""Gridded NetCDF, zipped NetCDF and Zarr: a known product, or variables that the user names."""
+"""Product NetCDF, zipped NetCDF and Zarr: a known product, or variables that the user names."""
 
 import math
 import os
@@ -9,15 +9,24 @@ from typing import Any
 
 import numpy as np
 
-from smgrid.core.units import DAY, EXAMPLES, Conversion
-from smgrid.core.variables import LIMITS, measured_as
+from smgrid.core.units import EXAMPLES, Conversion
+from smgrid.core.variables import LIMITS, MOISTURE, measured_as
 from smgrid.grids.grid import Grid
 from smgrid.grids.placement import Placement
-from smgrid.readers.cf import NETCDF, decode_seconds, is_packed, own_names, own_units, units_in
-from smgrid.readers.choices import MOISTURE
+from smgrid.readers.cf import (
+    BY_SMGRID,
+    NETCDF,
+    advise_naming,
+    decode_seconds,
+    is_packed,
+    own_names,
+    own_stamping,
+    own_units,
+    units_in,
+)
 from smgrid.readers.formats import cf_arrays as axes
-from smgrid.readers.formats.cf_arrays import Array, Part, Source, open_source
-from smgrid.readers.intervals import LONGEST_SAMPLING, SHORTEST_MONTH, cadence, calendar_span
+from smgrid.readers.formats.cf_arrays import Array, Group, Input, open_input
+from smgrid.readers.intervals import cadence, intervals_of
 from smgrid.readers.problems import (
     ROUNDING_MM,
     NothingWantedError,
@@ -25,21 +34,32 @@ from smgrid.readers.problems import (
     check_possible,
     impossible,
 )
-from smgrid.readers.products import ANY_GRID, GRIDDED, Gridded, is_of_a_known_family, recognise_grid
-from smgrid.readers.protocol import CLASSES, STATIC, Image, Reader, Request, Retrievals, Timing
+from smgrid.readers.products import ANY_GRID, Product, has_known_title, product_named, recognise
+from smgrid.readers.protocol import (
+    CLASSES,
+    STATIC,
+    Image,
+    Reader,
+    Request,
+    Retrievals,
+    Stamping,
+    Timing,
+)
 
-_KNOWN = {each.product.name: each for each in (*GRIDDED, ANY_GRID)}
+NAME = "CF grid"
+_WORDS = ("title", "id", "source", "product", "FileHeader", "GRIB_centre")
 _BLOCK_VALUES = 8_000_000
 _LEAST_COUNTED = 0.9
-# The share of a map that may be impossible before its units are doubted.
-_STRAY = {True: 0.5, False: 0.01}
+# The share of a map that may be impossible, for a trusted layer and for any other. Beyond that,
+# the units must be wrong.
+_TOLERATED = {True: 0.5, False: 0.01}
 # By how much packing or a model's arithmetic can take a value below zero.
 _ROUNDING = {"precipitation": ROUNDING_MM, "soil_moisture": 1e-4}
 
 
 @dataclass(frozen=True, slots=True)
 class Layer:
-    """An image's layer is one of these and an index along time."""
+    """Where a variable is in a file. An image's ``layer`` is this and an index along time."""
 
     inner: str
     name: str
@@ -50,11 +70,175 @@ class Layer:
     trusted: bool  # a known product, in its own units
 
 
-def load(
-    source: Source, image: Image, window: Grid, quality: str = "all", extras: bool = False
+@dataclass(frozen=True)
+class _File:
+    """One part of an input, and what is known of it."""
+
+    source: Input
+    inner: str
+    part: Group
+    known: Product
+    words: str
+    request: Request
+
+
+def _sniff(path: str, head: bytes) -> bool:
+    if not (path.endswith("/") or head.startswith((*NETCDF, b"PK"))):
+        return False
+    with open_input(path) as source:
+        return any(axes.has_maps(source.part(name)) for name in source.names())
+
+
+def _scan(source: Input, path: str, request: Request) -> tuple[Grid, list[Image]]:
+    images: list[Image] = []
+    held: list[str] = []
+    familiar = bool(request.names)
+    for inner in source.names():
+        part = source.part(inner)
+        maps = {name: yx for name, a in part.arrays.items() if (yx := axes.axes_of(part, a))}
+        if not maps:
+            raise UnusableError("it has no 1-D x and y; put it on a regular grid first")
+        name = os.path.basename(inner or path.rstrip("/"))
+        words = " ".join([name, *(str(part.attrs.get(key, "")) for key in _WORDS)])
+        x = axes.centres(next(iter(maps.values()))[1])
+        known = recognise("grid", part.arrays, words, abs(x[1] - x[0]) if x.size > 1 else None)
+        file = _File(source, inner, part, known, words, request)
+        units = {own: units_in(part.arrays[own].attrs) for own in maps}
+        names = own_names(known, units, words, request.names, request.units)
+        for variable, own in names.items():
+            images += _images(file, variable, part.arrays[own], *maps[own])
+        held += [own for own in maps if own.lower() not in ("lat", "lon")]
+        familiar |= has_known_title(f"{words} {part.attrs.get('history', '')}")
+        familiar |= known is not ANY_GRID
+    if images:
+        return images[0].grid, images
+    asked = " or ".join(map(repr, request.names.values()))
+    cause = f"it has no variable {asked}" if asked else "smgrid knows none of its variables"
+    advice = advise_naming(cause, next(iter(request.names), "soil_moisture"), held)
+    raise NothingWantedError(advice) if familiar else UnusableError(advice)
+
+
+def _units(file: _File, variable: str, array: Array) -> tuple[str, Conversion]:
+    stated = file.request.units.get(variable)
+    if measured_as(variable) in EXAMPLES:
+        return own_units(file.known, variable, array.name, array.attrs, stated)
+    # Among packed amounts, flags only mark cloud, sea and the like.
+    classes = array.attrs.keys() & {"flag_values", "flag_meanings"} and not is_packed(array.attrs)
+    return stated or (CLASSES if classes else units_in(array.attrs)), Conversion()
+
+
+def _timing(file: _File, variable: str, change: Conversion, dated: bool) -> Timing:
+    if variable in MOISTURE:
+        return "retrieval" if file.known.kind == "satellite" else "state"
+    if variable == "precipitation":
+        return "running" if change.running else "total"
+    if variable == "air_temperature":
+        return "mean"
+    return "state" if dated and variable != "porosity" else "static"
+
+
+def _images(file: _File, variable: str, array: Array, y: Array, x: Array) -> Iterator[Image]:
+    known, part = file.known, file.part
+    placement, time = axes.placement_of(part, array, y, x, known.cell), axes.time_of(part, array)
+    units, change = _units(file, variable, array)
+    along = time.dims[0] if time and time.dims and time.dims[0] in array.dims else ""
+    timing = _timing(file, variable, change, bool(along) or (time is not None and known.step > 0))
+    expected = (*y.dims, *x.dims, "expver", "" if timing == "static" else along)
+    for dim, size in zip(array.dims, array.shape, strict=True):
+        if size > 1 and dim not in expected:
+            raise UnusableError(f"{array.name} has {size} values along {dim}; save one of them")
+
+    trusted = known is not ANY_GRID and variable not in file.request.units
+    layer = Layer(
+        file.inner,
+        array.name,
+        (along, y.dims[0], x.dims[0]),
+        placement,
+        change,
+        known.name,
+        trusted,
+    )
+    edition = re.search(known.edition, file.words) if known.edition else None
+    version, rank = known.version(file.words) if known.version else ("", ())
+    image = Image(
+        *(file.source.path, NAME, (layer, 0), placement.grid),
+        *(*STATIC, version, rank),
+        variable=variable,
+        timing=timing,
+        product=" ".join([known.name, *(edition.groups() if edition else ())]),
+        units=units,
+        stamping=own_stamping(variable, array.name, array.attrs, change, BY_SMGRID in part.attrs),
+    )
+    if timing == "static":
+        yield image
+    elif timing == "retrieval":
+        yield from _retrievals(file, image, time)
+    elif time is None:
+        raise UnusableError(f"{array.name} has no time axis in units like 'days since 1970-01-01'")
+    else:
+        stamps = _stamps(time)
+        spans, ranks = _spans(file, timing, time, stamps), _ranks(part, len(stamps), rank)
+        for index, (stamp, (start, end)) in enumerate(zip(stamps, spans, strict=True)):
+            when = {"start": start, "end": end, "stamp": stamp}
+            yield replace(image, layer=(layer, index), rank=ranks[index], **when)  # type: ignore[arg-type]
+
+
+def _stamps(time: Array) -> list[float]:
+    stamps = axes.stamps_of(time)
+    if not stamps.size or np.isnan(stamps).any():
+        raise UnusableError(f"{time.name} is empty or has gaps")
+    return stamps.tolist()
+
+
+def _ranks(part: Group, count: int, rank: tuple[int, ...]) -> list[tuple[int, ...]]:
+    """ERA5's final values (expver 1) win over its preliminary ones."""
+    if (expver := part.arrays.get("expver")) is None:
+        return [rank] * count
+    if expver.dims == ("expver",) or math.prod(expver.shape) not in (1, count):
+        return [(1,)] * count
+    marks = np.broadcast_to(np.ravel(expver.stored(...)), count)
+    return [(1,) if str(mark).lstrip("0") == "1" else (0,) for mark in marks]
+
+
+def _spans(file: _File, timing: Timing, time: Array, stamps: list[float]) -> list[list[float]]:
+    """Each stamp's start and end. They are NaN if only the spacing of all the files can tell."""
+    known = file.known
+    if timing == "running":
+        return [[stamp, stamp] for stamp in stamps]
+    bounds = None if known.counted else axes.bounds_of(file.part, time)
+    if bounds is not None and np.ptp(bounds[0]) > known.step:  # as in a daily or monthly edition
+        return bounds.tolist()
+    if not known.step:
+        return [[math.nan, math.nan]] * len(stamps)
+    times = np.array(stamps)
+    found = intervals_of(times, cadence(times), timing, Stamping(known.stamp, known.step))
+    return np.column_stack([found.starts, found.ends]).tolist()
+
+
+def _retrievals(file: _File, image: Image, time: Array | None) -> Iterator[Image]:
+    layer, own = image.layer[0], file.known.acquired
+    timed = file.known.acquired_in(file.part.arrays)
+    if time is None and not timed:
+        raise UnusableError(
+            f"it lacks {own[0] if own else 'a time axis'}, to tell when it was seen"
+        )
+    window = file.request.crop(image.grid)
+    stamps: list[float | None] = [*_stamps(time)] if time else [None]
+    for index, stamp in enumerate(stamps):
+        first = last = math.nan if stamp is None else stamp
+        dated = replace(image, layer=(layer, index), stamp=stamp)
+        if timed and window.size:
+            seconds = _acquired(file.source, dated, window)
+            if not np.isnan(seconds).all():
+                first, last = float(np.nanmin(seconds)), float(np.nanmax(seconds))
+        yield replace(dated, start=first, end=last)
+
+
+def _load(
+    source: Input, image: Image, window: Grid, quality: str = "all", extras: bool = False
 ) -> np.ndarray | Retrievals:
     layer: Layer = image.layer[0]
-    known, held = _KNOWN[layer.product], source.part(layer.inner).arrays
+    known, held = product_named(layer.product), source.part(layer.inner).arrays
     like = measured_as(image.variable)
     scale = layer.change.scale * (image.end - image.start if layer.change.per_second else 1)
     values = _map(source, image, layer.name, window) * scale + layer.change.shift
@@ -68,26 +252,26 @@ def load(
         return values
     values[(values < 0) & (values > -_ROUNDING.get(like, 0))] = 0
     if image.timing != "retrieval":
-        check_possible(like, layer.name, values, _STRAY[layer.trusted])
+        check_possible(like, layer.name, values, _TOLERATED[layer.trusted])
         values[next(iter(impossible(like, values).values()))] = np.nan
         return values
 
-    found = Retrievals(acquired(source, image, window), {image.variable: values})
-    for rule, name, fails in known.product.rules_for(quality, held):
+    found = Retrievals(_acquired(source, image, window), {image.variable: values})
+    for rule, name, fails in known.rules_for(quality, held):
         found.failed[rule] = fails(_map(source, image, name, window))
     kept, _ = found.screen(np.ones(window.shape, bool))
-    check_possible(like, layer.name, values[kept], _STRAY[layer.trusted])
+    check_possible(like, layer.name, values[kept], _TOLERATED[layer.trusted])
     found.failed |= {rule: odd for rule, odd in impossible(like, values).items() if odd.any()}
     return found
 
 
-def acquired(source: Source, image: Image, window: Grid) -> np.ndarray:
+def _acquired(source: Input, image: Image, window: Grid) -> np.ndarray:
     """When each cell that has a value was seen: its own time, or else the file's."""
     layer: Layer = image.layer[0]
     held = source.part(layer.inner).arrays
     seen = ~np.isnan(_map(source, image, layer.name, window))
     nominal = np.where(seen, np.nan if image.stamp is None else image.stamp, np.nan)
-    if (own := _KNOWN[layer.product].product.acquired_in(held)) is None:
+    if (own := product_named(layer.product).acquired_in(held)) is None:
         return nominal
     name, units, addend = own
     numbers = np.where(seen, _map(source, image, name, window), np.nan)
@@ -97,8 +281,8 @@ def acquired(source: Source, image: Image, window: Grid) -> np.ndarray:
     return np.where(np.isnan(seconds), nominal, seconds)
 
 
-def _map(source: Source, image: Image, name: str, window: Grid) -> np.ndarray:
-    """Not to be changed. Times that share a chunk are read at once, and kept for the next call."""
+def _map(source: Input, image: Image, name: str, window: Grid) -> np.ndarray:
+    """One map, which the caller must not change. A whole chunk of times is read and kept."""
     layer, index = image.layer
     part = source.part(layer.inner)
     array, key = part.arrays[name], f"{layer.inner}/{name}"
@@ -118,7 +302,7 @@ def _map(source: Source, image: Image, name: str, window: Grid) -> np.ndarray:
 
 
 def _block(
-    part: Part, array: Array, layer: Layer, times: range, rows: slice, cols: slice
+    part: Group, array: Array, layer: Layer, times: range, rows: slice, cols: slice
 ) -> np.ndarray:
     """On (time, y, x), in the file's own directions."""
     where: dict[str, Any] = dict(
@@ -137,184 +321,6 @@ def _block(
     return values if values.ndim == 3 else np.broadcast_to(values, (len(times), *values.shape))
 
 
-NAME = "CF grid"
-_WORDS = ("title", "id", "source", "product", "FileHeader", "GRIB_centre")
-
-
-@dataclass(frozen=True)
-class _File:
-    """One part of an input, and what is known of it."""
-
-    source: Source
-    inner: str
-    part: Part
-    known: Gridded
-    words: str
-    request: Request
-
-
-def _sniff(path: str, head: bytes) -> bool:
-    if not (path.endswith("/") or head.startswith((*NETCDF, b"PK"))):
-        return False
-    with open_source(path) as source:
-        return any(axes.has_maps(source.part(name)) for name in source.names())
-
-
-def _scan(source: Source, path: str, request: Request) -> tuple[Grid, list[Image]]:
-    images: list[Image] = []
-    held: list[str] = []
-    familiar = bool(request.names)
-    for inner in source.names():
-        part = source.part(inner)
-        maps = {name: yx for name, a in part.arrays.items() if (yx := axes.axes_of(part, a))}
-        if not maps:
-            raise UnusableError("it has no 1-D x and y; put it on a regular grid first")
-        name = os.path.basename(inner or path.rstrip("/"))
-        words = " ".join([name, *(str(part.attrs.get(key, "")) for key in _WORDS)])
-        x = axes.centres(next(iter(maps.values()))[1])
-        known = recognise_grid(part.arrays, words, abs(x[1] - x[0]) if x.size > 1 else None)
-        file = _File(source, inner, part, known, words, request)
-        units = {own: units_in(part.arrays[own].attrs) for own in maps}
-        names = own_names(known.product, units, words, request.names, request.units)
-        for variable, own in names.items():
-            images += _images(file, variable, part.arrays[own], *maps[own])
-        held += [own for own in maps if own.lower() not in ("lat", "lon")]
-        familiar |= is_of_a_known_family(f"{words} {part.attrs.get('history', '')}")
-        familiar |= known is not ANY_GRID
-    if images:
-        return images[0].grid, images
-    asked = " or ".join(map(repr, request.names.values()))
-    cause = f"it has no variable {asked}" if asked else "smgrid knows none of its variables"
-    raise (NothingWantedError if familiar else UnusableError)(
-        f"{cause}; add --variable {next(iter(request.names), 'soil_moisture')}=NAME (or the like "
-        f"for another variable), where NAME is one of {', '.join(held)}"
-    )
-
-
-def _units(file: _File, variable: str, array: Array) -> tuple[str, Conversion]:
-    stated = file.request.units.get(variable)
-    if measured_as(variable) in EXAMPLES:
-        return own_units(file.known.product, variable, array.name, array.attrs, stated)
-    # Among packed amounts, flags only mark cloud, sea and the like.
-    classes = array.attrs.keys() & {"flag_values", "flag_meanings"} and not is_packed(array.attrs)
-    return stated or (CLASSES if classes else units_in(array.attrs)), Conversion()
-
-
-def _timing(file: _File, variable: str, change: Conversion, dated: bool) -> Timing:
-    if variable in MOISTURE:
-        return "retrieval" if file.known.product.kind == "satellite" else "state"
-    if variable == "precipitation":
-        return "running" if change.running else "total"
-    if variable == "air_temperature":
-        return "mean"
-    return "state" if dated and variable != "porosity" else "static"
-
-
-def _images(file: _File, variable: str, array: Array, y: Array, x: Array) -> Iterator[Image]:
-    known, part, product = file.known, file.part, file.known.product
-    placement, time = axes.placement_of(part, array, y, x, known.cell), axes.time_of(part, array)
-    units, change = _units(file, variable, array)
-    along = time.dims[0] if time and time.dims and time.dims[0] in array.dims else ""
-    timing = _timing(file, variable, change, bool(along) or (time is not None and product.step > 0))
-    expected = (*y.dims, *x.dims, "expver", "" if timing == "static" else along)
-    for dim, size in zip(array.dims, array.shape, strict=True):
-        if size > 1 and dim not in expected:
-            raise UnusableError(f"{array.name} has {size} values along {dim}; save one of them")
-
-    trusted = known is not ANY_GRID and variable not in file.request.units
-    layer = Layer(
-        file.inner,
-        array.name,
-        (along, y.dims[0], x.dims[0]),
-        placement,
-        change,
-        product.name,
-        trusted,
-    )
-    edition = re.search(known.edition, file.words) if known.edition else None
-    version, rank = known.version(file.words) if known.version else ("", ())
-    image = Image(
-        *(file.source.path, NAME, (layer, 0), placement.grid),
-        *(*STATIC, version, rank),
-        variable=variable,
-        timing=timing,
-        product=" ".join([product.name, *(edition.groups() if edition else ())]),
-        units=units,
-    )
-    if timing == "static":
-        yield image
-    elif timing == "retrieval":
-        yield from _retrievals(file, image, time)
-    elif time is None:
-        raise UnusableError(f"{array.name} has no time axis in units like 'days since 1970-01-01'")
-    else:
-        stamps = _stamps(time)
-        spans, ranks = _spans(file, image, array, time, stamps), _ranks(part, len(stamps), rank)
-        for index, (stamp, (start, end)) in enumerate(zip(stamps, spans, strict=True)):
-            when = {"start": start, "end": end, "stamp": stamp}
-            yield replace(image, layer=(layer, index), rank=ranks[index], **when)  # type: ignore[arg-type]
-
-
-def _stamps(time: Array) -> list[float]:
-    stamps = axes.stamps_of(time)
-    if not stamps.size or np.isnan(stamps).any():
-        raise UnusableError(f"{time.name} is empty or has gaps")
-    return stamps.tolist()
-
-
-def _ranks(part: Part, count: int, rank: tuple[int, ...]) -> list[tuple[int, ...]]:
-    """ERA5's final values (expver 1) win over its preliminary ones."""
-    if (expver := part.arrays.get("expver")) is None:
-        return [rank] * count
-    if expver.dims == ("expver",) or math.prod(expver.shape) not in (1, count):
-        return [(1,)] * count
-    marks = np.broadcast_to(np.ravel(expver.stored(...)), count)
-    return [(1,) if str(mark).lstrip("0") == "1" else (0,) for mark in marks]
-
-
-def _spans(
-    file: _File, image: Image, array: Array, time: Array, stamps: list[float]
-) -> list[tuple[float, float]]:
-    """What each stamp stands for. NaN is left to be told from the spacing of all the files."""
-    step = file.known.product.step
-    if image.timing == "running":
-        return [(stamp, stamp) for stamp in stamps]
-    bounds = None if file.known.counted else axes.bounds_of(file.part, time)
-    if bounds is not None and np.ptp(bounds[0]) > step:  # a product's daily or monthly edition
-        return [(start, end) for start, end in bounds.tolist()]
-    usual = cadence(np.array(stamps))
-    if not step:
-        # Under smgrid's own name and units, a value is for the step that ends at its stamp.
-        ours = array.name == image.variable and not image.layer[0].change.per_second
-        return [(math.nan, t if ours and image.timing != "state" else math.nan) for t in stamps]
-    if step == DAY:
-        days = calendar_span(np.array(stamps), usual if usual >= SHORTEST_MONTH else DAY)
-        return [(start, end) for start, end in days.T.tolist()]
-    if image.timing == "state":
-        return [(stamp - step / 2, stamp + step / 2) for stamp in stamps]
-    span = usual if image.timing == "mean" and usual <= LONGEST_SAMPLING else step
-    return [(stamp - span, stamp) for stamp in stamps]
-
-
-def _retrievals(file: _File, image: Image, time: Array | None) -> Iterator[Image]:
-    layer, own = image.layer[0], file.known.product.acquired
-    timed = file.known.product.acquired_in(file.part.arrays)
-    if time is None and not timed:
-        raise UnusableError(
-            f"it lacks {own[0] if own else 'a time axis'}, to tell when it was seen"
-        )
-    window = file.request.crop(image.grid)
-    stamps: list[float | None] = [*_stamps(time)] if time else [None]
-    for index, stamp in enumerate(stamps):
-        first = last = math.nan if stamp is None else stamp
-        dated = replace(image, layer=(layer, index), stamp=stamp)
-        if timed and window.size:
-            seconds = acquired(file.source, dated, window)
-            if not np.isnan(seconds).all():
-                first, last = float(np.nanmin(seconds)), float(np.nanmax(seconds))
-        yield replace(dated, start=first, end=last)
-
-
 READER = Reader(
-    NAME, _scan, load, sniff=_sniff, open=open_source, named=True, extras=(), porosity=False
+    NAME, _scan, _load, sniff=_sniff, open=open_input, named=True, extras=(), porosity=False
 )

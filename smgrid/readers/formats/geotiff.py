@@ -10,13 +10,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from smgrid.core.errors import option
 from smgrid.core.extras import require
 from smgrid.core.units import DAY
 from smgrid.core.variables import MEASURED
 from smgrid.grids.grid import Grid
 from smgrid.grids.placement import IrregularError, Placement, place
-from smgrid.readers.choices import MOST_CELLS, converted, identifier, is_meant, local_copy, units_of
-from smgrid.readers.problems import UnusableError, flag
+from smgrid.readers.choices import MOST_CELLS, converted, matches_name, units_of
+from smgrid.readers.files import local_copy
+from smgrid.readers.problems import UnusableError
 from smgrid.readers.protocol import CLASSES, STATIC, Image, Reader, Request
 
 NAME = "GeoTIFF"
@@ -34,7 +36,7 @@ class _Band(NamedTuple):
 @contextmanager
 def _open(path: str) -> Iterator[Any]:
     rasterio = require("rasterio", "geotiff")
-    # The scan says if it has no place. Not catch_warnings, which in threads can silence all others.
+    # The scan refuses a file with no position. In threads, catch_warnings could hide any warning.
     warnings.filterwarnings("ignore", category=rasterio.errors.NotGeoreferencedWarning)
     with local_copy(path) as local, closing(rasterio.open(local, driver="GTiff")) as file:
         yield file
@@ -47,21 +49,22 @@ def _scan(file: Any, path: str, request: Request) -> tuple[Grid | None, list[Ima
         if variable in ("precipitation", "air_temperature"):
             raise UnusableError(f"a GeoTIFF cannot say what time its {variable} covers; use NetCDF")
         if variable in MEASURED and not period:
-            example = flag("variable", variable, "sm_%Y%m%d.tif")
+            example = option("variable", {variable: "sm_%Y%m%d.tif"})
             raise UnusableError(f"its {variable} has no date; show where it is, as in {example}")
         paletted = file.colorinterp[index].name == "palette"
         own = CLASSES if paletted else file.units[index] or file.tags(band.number).get("units", "")
         units, change = units_of(variable, request.units, own)
-        doubt = ""
+        warning = ""
         if not units and "int" in file.dtypes[index] and file.scales[index] == 1:
-            doubt = (
+            warning = (
                 f"{variable} has whole numbers and no units, and is averaged onto other grids. If "
-                f"they are classes, add {flag('units', variable, CLASSES)}; if not, give its units."
+                f"they are classes, add {option('units', {variable: CLASSES})}; if not, give its "
+                "units."
             )
         layer = (placement, band.number, change)
         where = (path, NAME, layer, placement.grid, *(period or STATIC), "", ())
         timing: Any = "state" if period else "static"
-        images.append(Image(*where, variable=variable, timing=timing, units=units, doubt=doubt))
+        images.append(Image(*where, variable=variable, timing=timing, units=units, warning=warning))
     return placement.grid, images
 
 
@@ -89,9 +92,9 @@ def _named(file: Any, path: str, names: Mapping[str, str]) -> dict[str, _Band]:
             pattern, number = numbered[1], int(numbered[2])
         if file.descriptions.count(text) == 1:
             bands[variable] = _Band(file.descriptions.index(text) + 1)
-        elif is_meant(path, _with_digits(pattern)):
+        elif matches_name(path, _with_digits(pattern)):
             if not (0 < number <= file.count or (not numbered and file.count == 1)):
-                example = flag("variable", variable, f"{pattern}:1")
+                example = option("variable", {variable: f"{pattern}:1"})
                 raise UnusableError(f"it has {file.count} band(s); choose one, as in {example}")
             bands[variable] = _Band(number or 1, _dated(path, pattern))
     return bands
@@ -102,11 +105,16 @@ def _unnamed(file: Any, path: str) -> dict[str, _Band]:
     stem, bands = path.rpartition("/")[2].rsplit(".", 1)[0], {}
     for number, description in enumerate(file.descriptions, 1):
         alone = file.descriptions.count(description) == 1
-        name = identifier((description or stem) + ("" if alone else f"_{number}"))
+        name = _identifier((description or stem) + ("" if alone else f"_{number}"))
         if name in bands or name in _RESERVED:
             name += f"_{number}"
         bands[name] = _Band(number)
     return bands
+
+
+def _identifier(text: str) -> str:
+    name = re.sub(r"\W+", "_", text, flags=re.ASCII).strip("_")
+    return name if name[:1].isalpha() else f"map_{name}"
 
 
 def _with_digits(pattern: str) -> str:

@@ -14,13 +14,14 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from smgrid.core.errors import option
 from smgrid.core.units import conversion
-from smgrid.readers.choices import Choices
-from smgrid.readers.files import FileOpener, Member
+from smgrid.readers.files import HEAD_BYTES, FileOpener, Member
 from smgrid.readers.intervals import YEARS
-from smgrid.readers.problems import GranuleError, OnBad, UnusableError, blamed, check_possible, flag
-from smgrid.readers.protocol import Part, Place, SeriesSource, Track, joined
+from smgrid.readers.problems import GranuleError, OnBad, UnusableError, check_possible, errors_of
+from smgrid.readers.protocol import Part, Place, Reader, Request, SeriesSource, TimeSeries, joined
 
+NAME = "ISMN"
 _DATE = r"\d{4}[/-]\d\d?[/-]\d\d?"
 _TIME = r"(\d\d?):([0-5]\d)(?::([0-5]\d))?"
 _DECIMAL = r"[-+]?\d+\.\d*"
@@ -30,10 +31,21 @@ _FIRST_LINE = re.compile(
     rf"(?P<lon>{_DECIMAL}) \S+ (?P<top>{_NUMBER}) (?P<bottom>{_NUMBER})(?: (?P<rest>.*))?"
 )
 _MISSING = ["NaN", "nan", "NAN", "NA", "None", "null"]
-HEAD_BYTES = 2048
+# By variable, its code in file names and its units.
+_CODES = {
+    "soil_moisture": ("sm", "m3 m-3"),
+    "precipitation": ("p", "mm"),
+    "air_temperature": ("ta", "degC"),
+}
+_FILE_NAME = re.compile(
+    r"_(?P<code>[a-z]+)_(?P<top>-?\d+\.\d+)_(?P<bottom>-?\d+\.\d+)_(?:(?P<sensor>.*)_\d{8}_\d{8})?"
+)
+_STATIC = "_static_variables.csv"
+_CLIMATE = re.compile(rb"climate classification;[^;]*;[^;]*;[^;]*;([A-E][A-Za-z]{0,2});")
+_SENSORS_A_PART = 32
 
 
-class Header(NamedTuple):
+class _Header(NamedTuple):
     network: str
     station: str
     lat: float
@@ -44,7 +56,7 @@ class Header(NamedTuple):
     value_column: int  # 2 after a header line; further along in CEOP, which repeats the header
 
 
-def header(content: bytes) -> Header | None:
+def _header(content: bytes) -> _Header | None:
     """From the start of a file; None if it is not ISMN's."""
     line = _plain(content[:HEAD_BYTES]).partition(b"\n")[0]
     if not (found := _FIRST_LINE.fullmatch(" ".join(_text(word) for word in line.split()))):
@@ -53,10 +65,10 @@ def header(content: bytes) -> Header | None:
     sensor, column = (found["rest"] or "").strip("'"), 2
     if found["times"]:
         sensor, column = "", found.string[: found.end("bottom")].count(" ") + 1
-    return Header(found["network"], found["station"], lat, lon, top, bottom, sensor, column)
+    return _Header(found["network"], found["station"], lat, lon, top, bottom, sensor, column)
 
 
-def records(content: bytes, head: Header) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _records(content: bytes, head: _Header) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each line's time (the nominal one), its value, and whether it is flagged G."""
     body, column = _plain(content), head.value_column
     if b"\0" in body:
@@ -143,50 +155,37 @@ def _bad_line(body: bytes, column: int) -> UnusableError:
     index = int(sound.argmin())
     return UnusableError(
         f"record {index + 1} lacks a YYYY/MM/DD date, a time, a number or a flag: "
-        f"{_text(b' '.join(lines[index]))[:140]!r}; mend that line, or download the file again"
+        f"{_text(b' '.join(lines[index]))[:140]!r}; correct that line, or download the file again"
     )
-
-
-NAME = "ISMN"
-# By variable, its code in file names and its units.
-_CODES = {
-    "soil_moisture": ("sm", "m3 m-3"),
-    "precipitation": ("p", "mm"),
-    "air_temperature": ("ta", "degC"),
-}
-_FILE_NAME = re.compile(
-    r"_(?P<code>[a-z]+)_(?P<top>-?\d+\.\d+)_(?P<bottom>-?\d+\.\d+)_(?:(?P<sensor>.*)_\d{8}_\d{8})?"
-)
-_STATIC = "_static_variables.csv"
-_CLIMATE = re.compile(rb"climate classification;[^;]*;[^;]*;[^;]*;([A-E][A-Za-z]{0,2});")
-_SENSORS_A_PART = 32
 
 
 class _File(NamedTuple):
     member: Member
-    head: Header
+    head: _Header
     code: str
     place: Place
 
 
-def detect(path: str, start: bytes) -> bool:
+def _sniff(path: str, start: bytes) -> bool:
     if start.startswith(b"PK"):
-        with FileOpener() as shelf:
-            return any(map(_is_series, shelf.members(path)))
-    return header(start) is not None or path.lower().endswith(".stm")
+        with FileOpener() as opener:
+            return any(map(_is_series, opener.members(path)))
+    return _header(start) is not None or path.lower().endswith(".stm")
 
 
-def offers(paths: list[str], choices: Choices, quality: str, on_bad: OnBad) -> list[SeriesSource]:
-    files = list(_files(paths, choices, on_bad))
+def _sources(paths: list[str], request: Request, on_bad: OnBad) -> list[SeriesSource]:
+    files = list(_files(paths, request, on_bad))
     found = []
     for variable, (code, units) in _CODES.items():
-        code, units = choices.names.get(variable, code), choices.units.get(variable, units)
+        code, units = request.names.get(variable, code), request.units.get(variable, units)
         if own := [file for file in files if file.code == code]:
             places = defaultdict(list)
             for file in own:
                 places[file.member.path].append(file.place)
-            parts = partial(_parts, own, variable, units, quality)
-            found.append(SeriesSource(NAME, "station", variable, code, dict(places), parts))
+            parts = partial(_parts, own, variable, units, request.quality)
+            found.append(
+                SeriesSource(variable, NAME, dict(places), kind="station", name=code, parts=parts)
+            )
     return found
 
 
@@ -195,17 +194,19 @@ def _is_series(member: Member) -> bool:
     return name.lower().endswith(".stm") and not name.startswith(".")
 
 
-def _files(paths: list[str], choices: Choices, on_bad: OnBad) -> Iterator[_File]:
-    with FileOpener() as shelf:
+def _files(paths: list[str], request: Request, on_bad: OnBad) -> Iterator[_File]:
+    with FileOpener() as opener:
         for path in paths:
-            with blamed(path):
-                zipped = shelf.start(Member(path), 4) == b"PK\x03\x04"
-                members = shelf.members(path) if zipped else [Member(path)]
-            climates = _climates(shelf, members if zipped else _beside(path))
+            with errors_of(path):
+                zipped = opener.start(Member(path), 4) == b"PK\x03\x04"
+                members = opener.members(path) if zipped else [Member(path)]
+            climates = _climates(opener, members if zipped else _beside(path))
             for member in filter(_is_series, members) if zipped else members:
                 try:
-                    with blamed(member):
-                        file = _identify(member, shelf.start(member, HEAD_BYTES), choices, climates)
+                    with errors_of(member):
+                        file = _identify(
+                            member, opener.start(member, HEAD_BYTES), request, climates
+                        )
                 except GranuleError as error:
                     on_bad(error)
                 else:
@@ -216,12 +217,12 @@ def _beside(path: str) -> list[Member]:
     return [Member(str(each)) for each in sorted(Path(path).parent.glob(f"*{_STATIC}"))]
 
 
-def _climates(shelf: FileOpener, members: list[Member]) -> dict[str, str]:
+def _climates(opener: FileOpener, members: list[Member]) -> dict[str, str]:
     """Köppen classes by the start of a station's file names. The first listed is Peel's of 2007."""
     found = {}
     for member in (each for each in members if str(each).endswith(_STATIC)):
-        with suppress(GranuleError), blamed(member):  # a label is not worth refusing the data
-            if listed := _CLIMATE.search(shelf.start(member, 2**16)):
+        with suppress(GranuleError), errors_of(member):  # a label is not worth refusing the data
+            if listed := _CLIMATE.search(opener.start(member, 2**16)):
                 found[_station_of(member, _STATIC)] = listed[1].decode()
     return found
 
@@ -230,8 +231,8 @@ def _station_of(member: Member, ending: str) -> str:
     return str(member).rpartition(ending)[0]
 
 
-def _identify(member: Member, start: bytes, choices: Choices, climates: dict[str, str]) -> _File:
-    if (head := header(start)) is None:
+def _identify(member: Member, start: bytes, request: Request, climates: dict[str, str]) -> _File:
+    if (head := _header(start)) is None:
         raise UnusableError(
             "it is empty, or its first line is not ISMN's (network, station, latitude, longitude, "
             "height and depths); use the file as it was downloaded"
@@ -243,11 +244,11 @@ def _identify(member: Member, start: bytes, choices: Choices, climates: dict[str
     if named := _FILE_NAME.search(code):
         code, sensor = named["code"], named["sensor"] or sensor
         depths = float(named["top"]), float(named["bottom"])
-    elif code not in choices.names.values():
+    elif code not in request.names.values():
         raise UnusableError(
             "only an ISMN file's name says what it measures, and this one has been renamed; "
             "restore the name or, if it is soil moisture, add "
-            + flag("variable", "soil_moisture", code)
+            + option("variable", {"soil_moisture": code})
         )
     labels = {"network": head.network, "station": head.station, "sensor": sensor}
     both = labels | {"depth_from": depths[0], "depth_to": depths[1]}
@@ -266,34 +267,39 @@ def _parts(
             sensors[file.place.labels].append(file)
     groups = sorted(sensors.values(), key=lambda g: (g[0].place.site, g[0].place.labels[3:5], g))
     return [
-        partial(_tracks, groups[first : first + _SENSORS_A_PART], variable, units, quality)
+        partial(_read, groups[first : first + _SENSORS_A_PART], variable, units, quality)
         for first in range(0, len(groups), _SENSORS_A_PART)
     ]
 
 
-def _tracks(
+def _read(
     sensors: list[list[_File]], variable: str, units: str, quality: str, on_bad: OnBad
-) -> Iterator[Track]:
-    with FileOpener() as shelf:
+) -> Iterator[TimeSeries]:
+    with FileOpener() as opener:
         for files in sensors:
             copies = []
             for file in files:
                 try:
-                    with blamed(file.member):
-                        track = _track(file, shelf.read(file.member), variable, units, quality)
-                    copies.append((file.member, track))
+                    with errors_of(file.member):
+                        series = _series(file, opener.read(file.member), variable, units, quality)
+                    copies.append((file.member, series))
                 except GranuleError as error:
                     on_bad(error)
             if copies:
                 yield joined(variable, copies)
 
 
-def _track(file: _File, content: bytes, variable: str, units: str, quality: str) -> Track:
+def _series(file: _File, content: bytes, variable: str, units: str, quality: str) -> TimeSeries:
     change = conversion(variable, units)
     if change is None or change.per_second or change.running:
         raise UnusableError(f"ISMN's rain is the amount in each interval, not {units!r}")
-    seconds, stored, good = records(content, file.head)
+    seconds, stored, good = _records(content, file.head)
     with np.errstate(over="ignore"):
         values = (stored * change.scale + change.shift).astype(np.float32)
     check_possible(variable, "it", values[good], tolerated=0.5)
-    return Track(file.place, seconds, values, {} if quality == "all" else {"not flagged G": ~good})
+    return TimeSeries(
+        file.place, seconds, values, {} if quality == "all" else {"not flagged G": ~good}
+    )
+
+
+READER = Reader(NAME, sniff=_sniff, sources=_sources)

@@ -8,11 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from smgrid.core.errors import option
 from smgrid.core.extras import require
 from smgrid.grids.grid import Grid
 from smgrid.grids.placement import Placement, place
-from smgrid.readers.choices import converted, local_copy, units_of
-from smgrid.readers.problems import NothingWantedError, UnusableError, flag
+from smgrid.readers.choices import converted, units_of
+from smgrid.readers.files import local_copy
+from smgrid.readers.problems import NothingWantedError, UnusableError
 from smgrid.readers.protocol import CLASSES, Image, Reader, Request
 
 NAME = "MODIS"
@@ -109,8 +111,8 @@ def _chosen(arrays: list[str], request: Request) -> dict[str, str]:
     }
     if not chosen:
         raise NothingWantedError(
-            f"it has no temperature or NDVI; choose with {flag('variable', 'NAME', 'ARRAY')} from "
-            + ", ".join(arrays)
+            f"it has no temperature or NDVI; choose with {option('variable', {'NAME': 'ARRAY'})} "
+            f"from {', '.join(arrays)}"
         )
     return chosen
 

@@ -13,22 +13,29 @@ import numpy as np
 import pyproj
 import xarray as xr
 
-from smgrid.core.errors import SmgridError, TransientError
+from smgrid.core.errors import SmgridError, TransientError, option
 from smgrid.core.paths import open_binary
 from smgrid.core.variables import MEASURED
 from smgrid.grids.grid import Grid
 from smgrid.grids.placement import IrregularError, Placement, place
 from smgrid.grids.slots import parse_duration, parse_period
-from smgrid.readers.choices import MOST_CELLS, converted, is_meant, units_of
-from smgrid.readers.problems import GranuleError, NothingWantedError, UnusableError, blamed, flag
+from smgrid.readers.choices import MOST_CELLS, converted, matches_name, units_of
+from smgrid.readers.problems import GranuleError, NothingWantedError, UnusableError, errors_of
 from smgrid.readers.protocol import STATIC, Image, Reader, Request
 
+NAME = "ParFlow"
 _HEADER = struct.Struct(">3d3i3di")
 _SUBGRID = struct.Struct(">9i")
 _DAMAGED = "the ParFlow file is damaged"
+_RUN_FILE = "parflow.toml"
+_LARGEST = 65536  # bytes that are read of it
+_NO_PLACE = f'a ParFlow file has no place; put a {_RUN_FILE} beside it, with crs = "EPSG:..."'
+_NUMBER = re.compile(r"\.(\d{5,7})(?:\.C)?\.pfb$")
+_WEATHER = {"precipitation": "total", "air_temperature": "mean"}
+_LAST_SECOND = 9e9  # near the end of NumPy's nanosecond times
 
 
-class Header(NamedTuple):
+class _Header(NamedTuple):
     """Each triple is in the order z, y, x."""
 
     origin: tuple[float, ...]
@@ -42,12 +49,12 @@ class Header(NamedTuple):
         return _HEADER.size + self.subgrids * _SUBGRID.size + 8 * nz * ny * nx
 
 
-def header_of(head: bytes) -> Header | None:
+def _header_of(head: bytes) -> _Header | None:
     """The format has no signature, so a file is known by a header and a subgrid that make sense."""
     if len(head) < _HEADER.size + _SUBGRID.size:
         return None
     fields = _HEADER.unpack_from(head)
-    header = Header(fields[2::-1], fields[5:2:-1], fields[8:5:-1], fields[9])
+    header = _Header(fields[2::-1], fields[5:2:-1], fields[8:5:-1], fields[9])
     sensible = (
         all(abs(corner) < 1e12 for corner in header.origin)
         and all(0 < count < 2**24 for count in header.shape)
@@ -58,7 +65,7 @@ def header_of(head: bytes) -> Header | None:
     return header if sensible else None
 
 
-def _place(head: bytes, header: Header) -> tuple[range, ...] | None:
+def _place(head: bytes, header: _Header) -> tuple[range, ...] | None:
     """A subgrid's layers, rows and columns; None if it is not inside the grid."""
     fields = _SUBGRID.unpack_from(head)
     starts, counts = fields[2::-1], fields[5:2:-1]
@@ -67,10 +74,10 @@ def _place(head: bytes, header: Header) -> tuple[range, ...] | None:
     return place if inside else None
 
 
-def read_header(stream: IO[bytes]) -> Header:
+def _read_header(stream: IO[bytes]) -> _Header:
     """The header, once the file is seen to be as long as it says: that bounds what is allocated."""
     stream.seek(0)
-    if (header := header_of(stream.read(_HEADER.size + _SUBGRID.size))) is None:
+    if (header := _header_of(stream.read(_HEADER.size + _SUBGRID.size))) is None:
         raise UnusableError(f"{_DAMAGED}: its header makes no sense")
     if (size := stream.seek(0, 2)) != header.file_size:
         raise UnusableError(
@@ -80,7 +87,7 @@ def read_header(stream: IO[bytes]) -> Header:
     return header
 
 
-def read_layers(stream: IO[bytes], header: Header, layers: range) -> np.ndarray:
+def _read_layers(stream: IO[bytes], header: _Header, layers: range) -> np.ndarray:
     """Values on (z, y, x). Layer 0 is the bottom, and row 0 the south."""
     values = np.empty((len(layers), *header.shape[1:]))
     filled = np.zeros(values.shape, bool)
@@ -108,11 +115,7 @@ def read_layers(stream: IO[bytes], header: Header, layers: range) -> np.ndarray:
     return values
 
 
-FILE_NAME = "parflow.toml"
-_LARGEST = 65536
-
-
-class Run(NamedTuple):
+class _Run(NamedTuple):
     crs: str
     origin: tuple[float, float] | None  # x and y of the south-west corner
     start: float | None  # the time of file number 0
@@ -120,25 +123,27 @@ class Run(NamedTuple):
     layer: int | None
 
 
-def run_of(path: str) -> Run | None:
-    """What the file beside this one says; None if there is none."""
+def _run_of(path: str) -> _Run | None:
+    """What the parflow.toml beside this file says; None if there is none."""
     folder = path[: max(path.rfind("/"), path.rfind("\\")) + 1]
     try:
-        with open_binary(folder + FILE_NAME) as stream:
+        with open_binary(folder + _RUN_FILE) as stream:
             return _parse(stream.read(_LARGEST))
     except FileNotFoundError:
         return None
     except TransientError:
         raise
     except (ValueError, SmgridError, pyproj.exceptions.CRSError) as error:
-        raise UnusableError(f"mend the {FILE_NAME} beside it: {str(error).rstrip('.')}") from None
+        raise UnusableError(
+            f"correct the {_RUN_FILE} beside it: {str(error).rstrip('.')}"
+        ) from None
 
 
 @lru_cache(maxsize=8)
-def _parse(content: bytes) -> Run:
+def _parse(content: bytes) -> _Run:
     given = tomllib.loads(content.decode("utf-8-sig"))
-    if unknown := given.keys() - Run._fields:
-        raise ValueError(f"{min(unknown)!r} is not one of {', '.join(Run._fields)}")
+    if unknown := given.keys() - _Run._fields:
+        raise ValueError(f"{min(unknown)!r} is not one of {', '.join(_Run._fields)}")
     if "crs" not in given:
         raise ValueError('it needs a projection, such as crs = "EPSG:32614"')
     origin, layer = given.get("origin"), given.get("layer")
@@ -149,7 +154,7 @@ def _parse(content: bytes) -> Run:
     step = parse_duration("step", given["step"]) if "step" in given else None
     if step is not None and step <= 0:
         raise ValueError("step must be positive")
-    return Run(
+    return _Run(
         pyproj.CRS(given["crs"]).to_wkt(),
         None if origin is None else (float(origin[0]), float(origin[1])),
         parse_period("start", given["start"])[0] if "start" in given else None,
@@ -163,33 +168,26 @@ def _is_pair(value: Any) -> bool:
     return numbers and len(value) == 2 and all(map(math.isfinite, value))
 
 
-NAME = "ParFlow"
-_NO_PLACE = f'a ParFlow file has no place; put a {FILE_NAME} beside it, with crs = "EPSG:..."'
-_NUMBER = re.compile(r"\.(\d{5,7})(?:\.C)?\.pfb$")
-_WEATHER = {"precipitation": "total", "air_temperature": "mean"}
-_LAST_SECOND = 9e9  # near the end of NumPy's nanosecond times
-
-
 def _is_companion(path: str) -> bool:
-    return os.path.basename(path) == FILE_NAME or path.endswith(".pfb.dist")
+    return os.path.basename(path) == _RUN_FILE or path.endswith(".pfb.dist")
 
 
 def _variable_of(path: str, names: Mapping[str, str]) -> str | None:
-    meant = [variable for variable, pattern in names.items() if is_meant(path, pattern)]
+    meant = [variable for variable, pattern in names.items() if matches_name(path, pattern)]
     if len(meant) > 1:
-        raise UnusableError(f"--variable makes it both {' and '.join(meant)}; keep one")
+        raise UnusableError(f"{option('variable')} makes it both {' and '.join(meant)}; keep one")
     return meant[0] if meant else None
 
 
 def _scan(stream: IO[bytes], path: str, request: Request) -> tuple[Grid | None, list[Image]]:
     if _is_companion(path):
         return None, []
-    header = read_header(stream)
-    if (run := run_of(path)) is None:
+    header = _read_header(stream)
+    if (run := _run_of(path)) is None:
         raise UnusableError(_NO_PLACE)
     if (variable := _variable_of(path, request.names)) is None:
         part = _NUMBER.sub("", os.path.basename(path)).removesuffix(".pfb").rpartition(".")[2]
-        example = flag("variable", "NAME", part)
+        example = option("variable", {"NAME": part})
         raise NothingWantedError(f"a ParFlow file does not say what it holds; add {example}")
 
     units, change = units_of(variable, request.units)
@@ -199,7 +197,7 @@ def _scan(stream: IO[bytes], path: str, request: Request) -> tuple[Grid | None, 
         start, end, timing = seconds, seconds, _WEATHER.get(variable, "state")
     if variable in _WEATHER:
         if not run.step or change.running:
-            raise UnusableError(f"its {variable} must cover one step, given in {FILE_NAME}")
+            raise UnusableError(f"its {variable} must cover one step, given in {_RUN_FILE}")
         start -= run.step
         change = change._replace(scale=change.scale * (run.step if change.per_second else 1))
     placement = _placement(header, run)
@@ -208,55 +206,55 @@ def _scan(stream: IO[bytes], path: str, request: Request) -> tuple[Grid | None, 
     return placement.grid, [Image(*where, variable=variable, timing=timing, units=units)]
 
 
-def _time(path: str, run: Run, variable: str) -> float | None:
+def _time(path: str, run: _Run, variable: str) -> float | None:
     """None for a static map."""
     numbered = _NUMBER.search(path)
     if not numbered and variable not in MEASURED:
         return None
     if run.start is None or (numbered and run.step is None):
         raise UnusableError(
-            f'a ParFlow file has no time; add start = "2020-01-01" and step = "1h" to {FILE_NAME}'
+            f'a ParFlow file has no time; add start = "2020-01-01" and step = "1h" to {_RUN_FILE}'
         )
     seconds = run.start + (int(numbered[1]) * run.step if numbered and run.step else 0)
     if abs(seconds) > _LAST_SECOND:
-        raise UnusableError(f"its time is centuries away; check start and step in {FILE_NAME}")
+        raise UnusableError(f"its time is centuries away; check start and step in {_RUN_FILE}")
     return seconds
 
 
-def _layer(path: str, header: Header, run: Run, variable: str) -> int:
-    """The top, unless the layers may be hours, or the land model's variables."""
+def _layer(path: str, header: _Header, run: _Run, variable: str) -> int:
+    """The top layer. The user must choose if the layers may be hours or different variables."""
     count = header.shape[0]
     if count == 1:
         return 0
     if run.layer is None and (variable in _WEATHER or path.endswith(".C.pfb")):
-        raise UnusableError(f"it has {count} layers; choose one with layer = N in {FILE_NAME}")
+        raise UnusableError(f"it has {count} layers; choose one with layer = N in {_RUN_FILE}")
     layer = -1 if run.layer is None else run.layer
     if not -count <= layer < count:
-        raise UnusableError(f"it has {count} layers, and no layer {layer}; mend {FILE_NAME}")
+        raise UnusableError(f"it has {count} layers, and no layer {layer}; correct {_RUN_FILE}")
     return layer % count
 
 
-def _centres(header: Header, origin: tuple[float, ...]) -> list[np.ndarray]:
+def _centres(header: _Header, origin: tuple[float, ...]) -> list[np.ndarray]:
     """Along z, y and x."""
     axes = zip(origin, header.shape, header.spacing, strict=True)
     return [corner + (np.arange(count) + 0.5) * step for corner, count, step in axes]
 
 
-def _placement(header: Header, run: Run) -> Placement:
+def _placement(header: _Header, run: _Run) -> Placement:
     if run.origin is None and not any(header.origin[1:]):
-        raise UnusableError(f"its corner is at 0, 0; give the true origin = [x, y] in {FILE_NAME}")
+        raise UnusableError(f"its corner is at 0, 0; give the true origin = [x, y] in {_RUN_FILE}")
     if min(header.spacing[1:]) < 1e-9:
         raise UnusableError("its header gives its cells no size")
     _, y, x = _centres(header, (0, *run.origin[::-1]) if run.origin else header.origin)
     try:
         return place(y, x, run.crs, header.spacing[1 if y.size == 1 else 2])
     except IrregularError as error:
-        raise UnusableError(f"{error}; check crs and origin in {FILE_NAME}") from None
+        raise UnusableError(f"{error}; check crs and origin in {_RUN_FILE}") from None
 
 
 def _load(stream: IO[bytes], image: Image, window: Grid) -> np.ndarray:
     placement, layer, change = image.layer
-    (whole,) = read_layers(stream, read_header(stream), range(layer, layer + 1))
+    (whole,) = _read_layers(stream, _read_header(stream), range(layer, layer + 1))
     values = placement.read(window, lambda *at: whole[at])
     return converted(values, image.variable, change).astype(np.float32)
 
@@ -269,10 +267,10 @@ def read_unplaced(
     headers = []
     for path in files:
         try:
-            with blamed(path), open_binary(path) as stream:
-                if header_of(stream.read(100)) is None or run_of(path) is not None:
+            with errors_of(path), open_binary(path) as stream:
+                if _header_of(stream.read(100)) is None or _run_of(path) is not None:
                     return None
-                headers.append(read_header(stream))
+                headers.append(_read_header(stream))
         except GranuleError:
             return None  # the scan will say what is wrong
     if not files:
@@ -280,10 +278,10 @@ def read_unplaced(
     if box is not None:
         raise GranuleError(files[0], _NO_PLACE)
     if len(names) > 1 or units.keys() - (names.keys() or {"values"}):
-        raise SmgridError(f"With no {FILE_NAME}, name one variable, and give units only for that.")
+        raise SmgridError(f"With no {_RUN_FILE}, name one variable, and give units only for that.")
     variable, pattern = next(iter(names.items()), ("values", "*"))
     chosen = {
-        path: each for path, each in zip(files, headers, strict=True) if is_meant(path, pattern)
+        path: each for path, each in zip(files, headers, strict=True) if matches_name(path, pattern)
     }
     if not chosen:
         raise SmgridError(f"No file's name matches {pattern!r}, such as {files[0]}.")
@@ -295,11 +293,11 @@ def read_unplaced(
 
     blocks = []
     for path, own in chosen.items():
-        with blamed(path), open_binary(path) as stream:
+        with errors_of(path), open_binary(path) as stream:
             ours, change = units_of(variable, units)
             if change.per_second or change.running:
-                raise UnusableError(f"a rate needs the step, from a {FILE_NAME} beside it")
-            values = read_layers(stream, own, range(own.shape[0]))
+                raise UnusableError(f"a rate needs the step, from a {_RUN_FILE} beside it")
+            values = _read_layers(stream, own, range(own.shape[0]))
             blocks.append(converted(values, variable, change))
     coords: dict[str, Any] = dict(zip("zyx", _centres(header, header.origin), strict=True))
     coords["file"] = [os.path.basename(path) for path in chosen]
@@ -313,7 +311,7 @@ READER = Reader(
     NAME,
     _scan,
     _load,
-    sniff=lambda path, head: header_of(head) is not None or _is_companion(path),
+    sniff=lambda path, head: _header_of(head) is not None or _is_companion(path),
     open=open_binary,
     named=True,
 )

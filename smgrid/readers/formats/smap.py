@@ -12,20 +12,19 @@ from smgrid.core.variables import UNIT_SPELLINGS
 from smgrid.grids.grid import Grid
 from smgrid.readers.hdf5 import text, unpacked
 from smgrid.readers.problems import UnusableError
-from smgrid.readers.products import RULES
+from smgrid.readers.products import SMAP_RULES
 from smgrid.readers.protocol import Retrievals
 
 # 2000-01-01 12:00 UTC. Subsets declare 11:58:55.816, which would put every time 64 s early.
 _EPOCH = 946_728_000
 _MISSION = (1_420_070_400, 2_524_608_000)  # 2015 to 2050
 _PARTICLE_DENSITY = 2.65
+_RELEASE = re.compile(r"_([A-Z](\d{5}))_(\d{3})")
 
 
 def check_moisture(file: h5py.File, path: str) -> None:
-    if (units := text(unpacked(file, path), "units").lower()) not in {
-        "",
-        *UNIT_SPELLINGS["m3 m-3"],
-    }:
+    units = text(unpacked(file, path), "units").lower()
+    if units and units not in UNIT_SPELLINGS["m3 m-3"]:
         raise UnusableError(f"soil_moisture is in {units!r}, where SMAP has 'cm**3/cm**3'")
 
 
@@ -85,11 +84,10 @@ def radiometer_retrievals(fields: Fields, quality: str, extras: Mapping[str, str
         density = fields.floats("bulk_density")
         possible = (density > 0) & (density < _PARTICLE_DENSITY)
         values["porosity"] = np.where(possible, 1 - density / _PARTICLE_DENSITY, np.nan)
-    failed = {rule: test(fields.needed_for(quality, name)) for rule, name, test in RULES[quality]}
+    failed = {
+        rule: test(fields.needed_for(quality, name)) for rule, name, test in SMAP_RULES[quality]
+    }
     return Retrievals(fields.seconds("tb_time_seconds"), values | fields.those_of(extras), failed)
-
-
-_RELEASE = re.compile(r"_([A-Z](\d{5}))_(\d{3})")
 
 
 class Cells(NamedTuple):

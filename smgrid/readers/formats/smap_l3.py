@@ -82,9 +82,8 @@ def _locate(
         elif release and f"EASE_row_index{end}" in fields and f"EASE_column_index{end}" in fields:
             lattice = _LATTICES[0 if release[1] else 1]
             rows, cols = fields[f"EASE_row_index{end}"][()], fields[f"EASE_column_index{end}"][()]
-            if (places := np.nonzero((rows < lattice.shape[0]) & (cols < lattice.shape[1])))[
-                0
-            ].size:
+            places = np.nonzero((rows < lattice.shape[0]) & (cols < lattice.shape[1]))
+            if places[0].size:
                 y, x = lattice.y[rows[places].astype(int)], lattice.x[cols[places].astype(int)]
                 return _window((lattice,), y, x, places, shape)
     if any((file[f"{group}/soil_moisture{end}"][()] >= 0).any() for group, end in passes):

@@ -2,7 +2,6 @@
 
 import re
 import unicodedata
-import warnings
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
@@ -11,12 +10,13 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pandas as pd
 
-from smgrid.core.errors import SmgridError
+from smgrid.core.errors import SmgridError, option, warn
 from smgrid.core.units import DAY, EXAMPLES, PERCENT, Conversion, conversion
 from smgrid.core.variables import VARIABLES
 from smgrid.readers.formats.table_text import Column, split_units
 from smgrid.readers.intervals import YEARS
-from smgrid.readers.problems import UnusableError, flag, impossible
+from smgrid.readers.problems import UnusableError, impossible
+from smgrid.readers.protocol import Mark
 
 # Where the year, month and day stand.
 _ORDERS = {"day-first": (2, 1, 0), "month-first": (2, 0, 1), "year-first": (0, 1, 2)}
@@ -41,32 +41,58 @@ _CLOCK = re.compile(
     r"(?P<hour>\d\d??)(?::?(?P<minute>[0-5]\d)(?::?(?P<second>[0-5]\d(?:[.,]\d+)?))?)?"
     rf" ?(?P<half>[ap]m)? ?(?P<zone>{_OFFSET})?"
 )
+_MISSING = {"", "nan", "na", "n/a", "n.a.", "null", "none", "nd", "m", "missing", "nodata", "."}
+_MISSING |= {"-", "--", "---", "\u2013", "\u2014", "#n/a", "#div/0!", "#value!", "#ref!", "#num!"}
+_NUMBER = re.compile(r"[-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[-+]?\d{1,3})?")
+_NINES = (999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999)
+_TOLERATED = 0.01  # the share of impossible values beyond which the units must be wrong
+_ALIASES = {
+    **dict.fromkeys(("pct", "perc"), "%"),
+    **dict.fromkeys(("inch", "inches"), "in"),
+    **dict.fromkeys(("m3m3", "m3_m3", "m3_m_3", "cm3_cm3", "v/v", "vol/vol"), "m3/m3"),
+    **dict.fromkeys(("%vol", "vol.%", "vol-%", "vol.-%", "% vwc", "%vwc", "vol_pct"), "vol%"),
+}
+_LENGTHS = ("mm", "cm", "m", "in", "inch", "inches")
+_SUFFIXES = (*_ALIASES, *_LENGTHS, "percent", "c", "degc", "f", "degf", "k")
+_DEPTH = re.compile(r"[\d.]+(?: ?- ?[\d.]+)? ?(?:[cm]?m|in)")
+_HEIGHT = re.compile(r"[\d.]+ ?m")  # of a gauge; 0.1 mm is its units
+_RATE = re.compile(r"_(mm|cm|in(?=_?(?:per|h))|inch|inches)_?(?:per_)?(s|h|hr|hour|d|day)(?:_?1)?$")
+# 'in' may be the English word, and 'm' after a number may be minutes or a height.
+_UNCLEAR = re.compile(
+    r"_in_(?!(?:tot|total|sum|mm|cm|inches)$)|\d_m(?:_|$)|_(?:tenths|hundredths)|_0_0?1_?(?:mm|in)"
+)
+_LEAST_PRESSURE = 50  # kPa
 
 
 @dataclass(frozen=True)
-class Spelling:
-    """What ``--units time=`` says."""
+class Clock:
+    """How a table writes its times, as the user or the dialect says."""
 
     form: str = ""  # a key of _ORDERS or _COUNTS
     zone: tzinfo | None = None  # of the times that name none
-    starts: bool = False  # a row's rain falls after its time, not before
+    mark: Mark | None = None  # whether a row's time is the "start" or the "end" of its rain
 
     @classmethod
-    def parse(cls, text: str) -> "Spelling":
-        spelling = cls()
+    def parse(cls, text: str) -> "Clock":
+        clock = cls()
         for word in text.replace(",", " ").split():
             if word.lower() in (*_ORDERS, *_COUNTS):
-                spelling = replace(spelling, form=word.lower())
+                clock = replace(clock, form=word.lower())
             elif word.lower() in ("start", "end"):
-                spelling = replace(spelling, starts=word.lower() == "start")
+                clock = replace(clock, mark="start" if word.lower() == "start" else "end")
             elif zone := zone_named(word):
-                spelling = replace(spelling, zone=zone)
+                clock = replace(clock, zone=zone)
             else:
                 raise SmgridError(
                     f"The units of time can be {', '.join((*_ORDERS, *_COUNTS))}, start, end, or "
                     f"a zone such as UTC-6 or America/Chicago; not {word!r}."
                 )
-        return spelling
+        return clock
+
+
+def time_is(words: str) -> str:
+    """The option that says how a table writes its times."""
+    return option("units", {"time": words})
 
 
 def zone_named(text: str) -> tzinfo | None:
@@ -79,20 +105,31 @@ def zone_named(text: str) -> tzinfo | None:
     return None
 
 
-def seconds_of(column: Column, spelling: Spelling, path: str) -> np.ndarray:
-    """For each row."""
+def seconds_of(column: Column, clock: Clock, path: str) -> np.ndarray:
+    """Each row's time."""
     if isinstance(column.words, pd.DatetimeIndex):
-        seconds = _stamp_seconds(column.words, spelling.zone or UTC)
+        seconds = _stamp_seconds(column.words, clock.zone or UTC)
     else:
-        seconds = _text_seconds(column, spelling, path)
+        seconds = _text_seconds(column, clock, path)
     for index in np.flatnonzero(~((seconds > YEARS[0]) & (seconds < YEARS[1])))[:1]:
-        remedy = "write it like 2024-01-31 18:00, or name another column with --variable time=NAME"
+        other = option("variable", {"time": "NAME"})
+        remedy = f"write it like 2024-01-31 18:00, or name another column with {other}"
         if re.fullmatch(r"\d{5}([.,]\d+)?", column.text(index)):
-            remedy = "if it is a spreadsheet's day number, add --units time=excel (or excel-1904)"
+            remedy = f"if it is a spreadsheet's day number, add {time_is('excel')} (or excel-1904)"
         elif re.fullmatch(r"\d{9,10}(\.\d+)?", column.text(index)):
-            remedy = "if it is seconds since 1970, add --units time=unix"
+            remedy = f"if it is seconds since 1970, add {time_is('unix')}"
         raise UnusableError(f"{column.cite(index)}, which is not a date; {remedy}")
     return np.rint(seconds)[column.codes]
+
+
+def has_dates_alone(column: Column, clock: Clock) -> bool:
+    """Whether no row has a time of day. In a DataFrame, a date is a midnight with no zone."""
+    if isinstance(column.words, pd.DatetimeIndex):
+        return column.words.tz is None and column.words.is_normalized
+    if clock.form in _COUNTS:
+        return clock.form != "unix" and all(word.isdigit() for word in column.words)
+    words = (" ".join(_plain(word).split()) for word in column.words)
+    return all((date := _COMPACT.fullmatch(w) or _DATE.fullmatch(w)) and not date[4] for w in words)
 
 
 def _stamp_seconds(stamps: pd.DatetimeIndex, zone: tzinfo) -> np.ndarray:
@@ -105,20 +142,19 @@ def _stamp_seconds(stamps: pd.DatetimeIndex, zone: tzinfo) -> np.ndarray:
     return np.array([moment.replace(tzinfo=zone).timestamp() for moment in moments])
 
 
-def _text_seconds(column: Column, spelling: Spelling, path: str) -> np.ndarray:
+def _text_seconds(column: Column, clock: Clock, path: str) -> np.ndarray:
     words = [" ".join(unicodedata.normalize("NFKC", w).lower().split()) for w in column.words]
-    if spelling.form in _COUNTS:
-        moments = [_counted(word, *_COUNTS[spelling.form]) for word in words]
+    if clock.form in _COUNTS:
+        moments = [_counted(word, *_COUNTS[clock.form]) for word in words]
     else:
-        moments = _dates(column, words, spelling.form)
+        moments = _dates(column, words, clock.form)
     naive = [i for i, moment in enumerate(moments) if moment and moment.tzinfo is None]
-    if naive and not spelling.zone and any(m and m.utcoffset() for m in moments):
-        warnings.warn(
+    if naive and not clock.zone and any(m and m.utcoffset() for m in moments):
+        warn(
             f"{path}: {column.cite(naive[0])}, with no zone though other times have one. Such "
-            "times are taken as UTC; if they are local, add the zone, as in --units time=UTC-6.",
-            stacklevel=2,
+            f"times are taken as UTC; if they are local, add the zone, as in {time_is('UTC-6')}."
         )
-    zone = spelling.zone or UTC
+    zone = clock.zone or UTC
     return np.array(
         [(m if m.tzinfo else m.replace(tzinfo=zone)).timestamp() if m else np.nan for m in moments]
     )
@@ -150,7 +186,7 @@ def _dates(column: Column, words: list[str], order: str) -> list[datetime | None
             if ours != theirs:
                 raise UnusableError(
                     f"{column.cite(index)}, which may be {ours:%d %B %Y} or {theirs:%d %B %Y}. "
-                    f"Add one of: --units time={first} | --units time={other}"
+                    f"Add one of: {time_is(first)} | {time_is(other)}"
                 )
     for index, moment in zip(open_, readings[first], strict=True):
         plain[index] = moment
@@ -182,8 +218,8 @@ def _date(word: str, order: str) -> datetime | None:
         return None
 
 
-def _at(date: datetime, clock: str) -> datetime | None:
-    if not (found := _CLOCK.fullmatch(clock)):
+def _at(date: datetime, time: str) -> datetime | None:
+    if not (found := _CLOCK.fullmatch(time)):
         return None
     hour = int(found["hour"])
     if found["half"]:
@@ -196,31 +232,8 @@ def _at(date: datetime, clock: str) -> datetime | None:
     return (date + since).replace(tzinfo=zone)
 
 
-_MISSING = {"", "nan", "na", "n/a", "n.a.", "null", "none", "nd", "m", "missing", "nodata", "."}
-_MISSING |= {"-", "--", "---", "\u2013", "\u2014", "#n/a", "#div/0!", "#value!", "#ref!", "#num!"}
-_NUMBER = re.compile(r"[-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[-+]?\d{1,3})?")
-_NINES = (999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999)
-_STRAYS = 0.01  # the share of impossible values beyond which the units must be wrong
-_ALIASES = {
-    **dict.fromkeys(("pct", "perc"), "%"),
-    **dict.fromkeys(("inch", "inches"), "in"),
-    **dict.fromkeys(("m3m3", "m3_m3", "m3_m_3", "cm3_cm3", "v/v", "vol/vol"), "m3/m3"),
-    **dict.fromkeys(("%vol", "vol.%", "vol-%", "vol.-%", "% vwc", "%vwc", "vol_pct"), "vol%"),
-}
-_LENGTHS = ("mm", "cm", "m", "in", "inch", "inches")
-_SUFFIXES = (*_ALIASES, *_LENGTHS, "percent", "c", "degc", "f", "degf", "k")
-_DEPTH = re.compile(r"[\d.]+(?: ?- ?[\d.]+)? ?(?:[cm]?m|in)")
-_HEIGHT = re.compile(r"[\d.]+ ?m")  # of a gauge; 0.1 mm is its units
-_RATE = re.compile(r"_(mm|cm|in(?=_?(?:per|h))|inch|inches)_?(?:per_)?(s|h|hr|hour|d|day)(?:_?1)?$")
-# 'in' may be the English word, and 'm' after a number may be minutes or a height.
-_UNCLEAR = re.compile(
-    r"_in_(?!(?:tot|total|sum|mm|cm|inches)$)|\d_m(?:_|$)|_(?:tenths|hundredths)|_0_0?1_?(?:mm|in)"
-)
-_LEAST_PRESSURE = 50  # kPa
-
-
 def numbers(column: Column, role: str) -> np.ndarray:
-    """For each row, with NaN where there is none."""
+    """Each row's number, with NaN where there is none."""
     if isinstance(column.words, pd.Index):
         values = column.words.to_numpy(float, copy=True)
         for index in np.flatnonzero(np.isinf(values))[:1]:
@@ -252,25 +265,28 @@ def _text_numbers(column: Column, role: str) -> np.ndarray:
 
 
 def _not_a_number(column: Column, word: int) -> UnusableError:
-    return UnusableError(f"{column.cite(word)}, which is not a number; mend or empty it")
+    return UnusableError(f"{column.cite(word)}, which is not a number; correct or empty it")
 
 
 def measured(
-    column: Column, variable: str, stated: str | None, below: str
-) -> tuple[np.ndarray, Conversion, str]:
-    """The values as they stand, what converts them, and their units in words.
+    column: Column, values: np.ndarray, variable: str, stated: str | None, below: str
+) -> tuple[Conversion, str]:
+    """What converts the column, and its units in words. Its good ``values`` must fit them.
 
-    ``stated`` is what the user says, and ``below`` the cell under the column's name.
+    ``stated`` is what the user or the dialect says, and ``below`` the cell under the column's name.
     """
-    values = numbers(column, variable)
+
+    def units_are(units: str) -> str:
+        return option("units", {variable: units})
+
     units = stated or _in_header(column, variable, below)
     assumed = "" if units else ", assumed"
     units = units or VARIABLES[variable]["units"]
     change = conversion(variable, units)
     if change is None:
-        remedy = f"add --units {variable}=UNITS, which can be {EXAMPLES[variable]}"
+        remedy = f"add {units_are('UNITS')}, which can be {EXAMPLES[variable]}"
         if variable == "soil_moisture" and units in PERCENT:
-            remedy = f"if that is by volume, not of saturation, add --units {variable}=vol%"
+            remedy = f"if that is by volume, not of saturation, add {units_are('vol%')}"
         unclear = units == split_units(column.name)[0]
         cause = "has unclear units" if unclear else f"is in {units!r}"
         raise UnusableError(f"column {column.name} {cause}; {remedy}")
@@ -286,22 +302,22 @@ def measured(
     ):
         raise UnusableError(
             f"column {column.name} is never under {_LEAST_PRESSURE}, so it may be pressure; rename "
-            f"it or, if it is {variable}, add {flag('units', variable, 'mm')}"
+            f"it or, if it is {variable}, add {units_are('mm')}"
         )
     (odd,) = impossible(variable, values * change.scale + change.shift).values()
-    if np.count_nonzero(odd) > max(_STRAYS * np.count_nonzero(known), known.sum() > 2):
+    if np.count_nonzero(odd) > max(_TOLERATED * np.count_nonzero(known), known.sum() > 2):
         likely = {"soil_moisture": "vol%", "air_temperature": "degC"}.get(variable)
-        remedy = "empty such cells, or state the units with " + flag("units", variable, "UNITS")
+        remedy = "empty such cells, or state the units with " + units_are("UNITS")
         if likely and assumed:
-            remedy = f"if it is in {likely}, add --units {variable}={likely}"
+            remedy = f"if it is in {likely}, add {units_are(likely)}"
         cited = column.cite(column.codes[odd.argmax()])
         raise UnusableError(f"{cited}, which cannot be {variable} in {units}; {remedy}")
     if units == "vol%" and not stated and known.any() and (values[known] <= 1).all():
         raise UnusableError(
             f"{column.cite(column.codes[known.argmax()])}, and nothing above 1, though it is "
-            f"marked as percent. Add one of: --units {variable}=m3/m3 | --units {variable}=vol%"
+            f"marked as percent. Add one of: {units_are('m3/m3')} | {units_are('vol%')}"
         )
-    return values, change, units + assumed
+    return change, units + assumed
 
 
 def _plain(word: str) -> str:

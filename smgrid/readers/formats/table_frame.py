@@ -1,4 +1,4 @@
-"""A pandas DataFrame as a table: its header and its columns, as those of a file are given."""
+"""A pandas DataFrame as a table: it gives a header and columns, as a file does."""
 
 import re
 from collections.abc import Mapping
@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from smgrid.core.variables import MEASURED
-from smgrid.readers.formats.table_text import Column, Header, Sheet, missing, roles_of
+from smgrid.readers.formats.table_text import Column, Header, Sheet, header_of, missing
 
 _NO_SHEET = Sheet("", lambda: iter(()))
 _DATES = ("datetime64", "datetime", "date", "period")
@@ -27,7 +27,8 @@ def frame_header(frame: pd.DataFrame, given: Mapping[str, str]) -> tuple[Header,
             cells.append(level)
 
     # A level of the index needs no known name to be the time, or to be the site before the time.
-    roles = roles_of(names, given)
+    header = header_of(_NO_SHEET, 0, names, "", given)
+    roles = header.roles
     taken = {index for found in roles.values() for each in found for index in each}
     for index in (index for index in reversed(unknown) if index not in taken):
         if _holds_times(cells[index], names[index]):
@@ -39,7 +40,6 @@ def frame_header(frame: pd.DataFrame, given: Mapping[str, str]) -> tuple[Header,
         if role not in roles and role not in given:
             roles[role], names[index] = [[index]], names[index] or "index"
 
-    header = Header(_NO_SHEET, 0, names, roles)
     if "time" not in roles or not roles.keys() & set(MEASURED):
         raise missing(header, "soil_moisture" if "time" in roles else "time", given)
     return header, cells

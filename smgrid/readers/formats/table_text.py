@@ -10,6 +10,7 @@ from array import array
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from datetime import datetime, time, timedelta
+from fnmatch import fnmatchcase
 from functools import partial
 from itertools import islice
 from typing import Any, NamedTuple
@@ -17,9 +18,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from smgrid.core.errors import option
 from smgrid.core.variables import MEASURED
 from smgrid.readers.files import LARGEST_FILE, FileOpener, Member
-from smgrid.readers.problems import UnusableError, flag
+from smgrid.readers.problems import UnusableError
+from smgrid.readers.products import Product, recognise
 
 MOST_ROWS = 10_000_000
 LARGEST_WORKBOOK = LARGEST_FILE  # unpacked; a full sheet of six columns takes half of it
@@ -30,6 +33,31 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+
+LABELS = ("time", "site", "lat", "lon")
+_TITLE_LINES = 200
+_MORE = r"(?:_?\d.*|_.*)?"  # a depth, a sensor or units
+_ZONE = r"(?:_?(?:utc|gmt|local|lst))?"
+_NAMES = {
+    "time": rf"(?:date|time|date_?(?:and_)?time|time_?stamp(?:_end)?|valid_time|datum){_ZONE}",
+    "site": r"(?:site|station|location)(?:_?(?:id|name|code))?|stid",
+    "lat": r"lat(?:itude)?(?:_(?:deg|dd|n))?",
+    "lon": r"(?:long?|lng|longitude)(?:_(?:deg|dd|e))?",
+    "soil_moisture": r"(?:(?:surface_|volumetric_|smap_)?soil_?(?:moist(?:ure)?|water)|moisture|"
+    rf"(?:volumetric_)?water_content|vwc|vsm|swc|smc|ssm|sm|theta){_MORE}",
+    "degree_of_saturation": "degree_of_saturation",
+    "precipitation": rf"(?:total_|daily_)?(?:precip(?:itation)?|rain(?:fall)?|prcp|ppt){_MORE}"
+    r"|p(?:_mm)?",
+    "air_temperature": rf"(?:air_?temp(?:erature)?|temp_?air|t_?air|t2m){_MORE}",
+}
+# Columns that tell about a variable, and are not it.
+_ABOUT = re.compile(
+    r".*_(?:flags?|qc|qa|quality|uncertainty|err|error|sd|std|stdev|count|coverage|distance|"
+    r"smoothed|min|max|depth|units?|type|cum|cumulative|accum|accumulated|ytd|rate|"
+    r"intensity|duration|potential|tension|deficit|anomaly|index|probability)(?:_.*)?"
+)
+_PARTS = ("year", "month", "day", "hour", "minute")
+_BRACKETS = re.compile(r"(.+?)\s*(?:[(\[](.*)[)\]]|,\s*(.+)|(%))")
 
 Rows = Iterator[tuple[int, list[str]]]  # each with its line number
 
@@ -43,7 +71,7 @@ class Sheet(NamedTuple):
 
 
 class Column(NamedTuple):
-    """Each distinct cell is kept, and so parsed, once."""
+    """A column's cells. Each distinct cell is one word, so that it is parsed only once."""
 
     name: str
     words: list[str] | pd.Index  # an Index holds a DataFrame's numbers or datetimes
@@ -74,8 +102,8 @@ class Column(NamedTuple):
 
 
 def is_workbook(path: str) -> bool:
-    with FileOpener() as shelf:
-        return Member(path, "xl/workbook.xml") in shelf.members(path)
+    with FileOpener() as opener:
+        return Member(path, "xl/workbook.xml") in opener.members(path)
 
 
 def decoded(content: bytes, encoding: str | None = None) -> str:
@@ -96,10 +124,10 @@ def western(text: str) -> str:
 
 
 def sheets(path: str, encoding: str | None) -> list[Sheet]:
-    with FileOpener() as shelf:
-        content = shelf.read(Member(path))
+    with FileOpener() as opener:
+        content = opener.read(Member(path))
         if content.startswith(b"PK\x03\x04"):
-            if shelf.unpacked_size(path) > LARGEST_WORKBOOK:
+            if opener.unpacked_size(path) > LARGEST_WORKBOOK:
                 raise UnusableError(
                     f"it unpacks to over the limit of {LARGEST_WORKBOOK / 1e6:g} MB; save the "
                     "sheet as CSV, or split it"
@@ -125,7 +153,7 @@ def columns(rows: Rows, header: list[str], wanted: list[int], sheet: Sheet) -> d
             if spaced or (sheet.separator and "".join(cells[width:]).strip()):
                 raise UnusableError(
                     f"line {line} has {len(cells)} cells, but the header has {width}: "
-                    f"{western(sheet.separator.join(cells))[:80]!r}; mend it, or put quotes "
+                    f"{western(sheet.separator.join(cells))[:80]!r}; correct it, or put quotes "
                     f"around cells that hold {sheet.separator!r}"
                 )
             cells = cells + [""] * (width - len(cells))
@@ -154,7 +182,7 @@ def _text_rows(text: str, separator: str) -> Rows:
                 yield line, cells
             line = reader.line_num + 1
     except csv.Error:
-        raise UnusableError(f"line {line} has a quote that is not closed; mend it") from None
+        raise UnusableError(f"line {line} has a quote that is not closed; correct it") from None
 
 
 def _worksheets(content: bytes) -> list[Sheet]:
@@ -200,36 +228,12 @@ def _too_long() -> UnusableError:
     return UnusableError(f"it is over the limit of {MOST_ROWS:,} rows; split it by site or period")
 
 
-LABELS = ("time", "site", "lat", "lon")
-_TITLE_LINES = 200
-_MORE = r"(?:_?\d.*|_.*)?"  # a depth, a sensor or units
-_ZONE = r"(?:_?(?:utc|gmt|local|lst))?"
-_NAMES = {
-    "time": rf"(?:date|time|date_?(?:and_)?time|time_?stamp(?:_end)?|valid_time|datum){_ZONE}",
-    "site": r"(?:site|station|location)(?:_?(?:id|name|code))?|stid",
-    "lat": r"lat(?:itude)?(?:_(?:deg|dd|n))?",
-    "lon": r"(?:long?|lng|longitude)(?:_(?:deg|dd|e))?",
-    "soil_moisture": r"(?:(?:surface_|volumetric_|smap_)?soil_?(?:moist(?:ure)?|water)|moisture|"
-    rf"(?:volumetric_)?water_content|vwc|vsm|swc|smc|ssm|sm|theta){_MORE}",
-    "degree_of_saturation": "degree_of_saturation",
-    "precipitation": rf"(?:total_|daily_)?(?:precip(?:itation)?|rain(?:fall)?|prcp|ppt){_MORE}"
-    r"|p(?:_mm)?",
-    "air_temperature": rf"(?:air_?temp(?:erature)?|temp_?air|t_?air|t2m){_MORE}",
-}
-# Columns that tell about a variable, and are not it.
-_ABOUT = re.compile(
-    r".*_(?:flags?|qc|qa|quality|uncertainty|err|error|sd|std|stdev|count|coverage|distance|"
-    r"smoothed|min|max|depth|units?|type|cum|cumulative|accum|accumulated|ytd|rate|"
-    r"intensity|duration|potential|tension|deficit|anomaly|index|probability)(?:_.*)?"
-)
-_PARTS = ("year", "month", "day", "hour", "minute")
-_BRACKETS = re.compile(r"(.+?)\s*(?:[(\[](.*)[)\]]|,\s*(.+)|(%))")
-
-
 class Header(NamedTuple):
     sheet: Sheet
     line: int  # 0 in a DataFrame
     names: list[str]
+    product: Product  # the table's dialect
+    above: str  # the lines above it
     roles: dict[str, list[list[int]]]  # the candidates; each is one column, or several joined
 
     @property
@@ -249,15 +253,16 @@ def split_units(name: str) -> tuple[str, str]:
 
 
 def find_header(sheets: list[Sheet], given: Mapping[str, str]) -> Header:
-    """The row that names a time and something measured, and is the last such before numbers."""
+    """The last row above the numbers that names a time and a measured variable."""
     found, nearest, best = [], None, (0, 0)
     for sheet in sheets:
-        usable = None
+        usable, above = None, ""
         # With the wrong separator, quotes may not pair.
         with suppress(*[UnusableError] * bool(sheet.separator)):
             for line, cells in islice(sheet.rows(), _TITLE_LINES):
                 names = [" ".join(western(cell).split()) for cell in cells]
-                header = Header(sheet, line, names, roles_of(names, given))
+                header = header_of(sheet, line, names, above, given)
+                above += (sheet.separator or ",").join(names)[:1000] + "\n"
                 if "time" in header.roles and header.roles.keys() & set(MEASURED):
                     usable = header
                 elif usable and any(name[:1].isdigit() for name in names):
@@ -283,31 +288,46 @@ def missing(header: Header, role: str, given: Mapping[str, str]) -> UnusableErro
     held = ", ".join(listed[:50]) + ", ..." * (len(listed) > 50)
     what = f"is named {given[role]!r}" if role in given else f"is known as {role}"
     return UnusableError(
-        f"no column {what} ({header.where} has {held}); name one with --variable {role}=NAME"
+        f"no column {what} ({header.where} has {held}); name one with "
+        + option("variable", {role: "NAME"})
     )
 
 
-def rivalry(header: Header, role: str) -> str:
+def ambiguous(header: Header, role: str) -> str:
     names = ["+".join(header.names[i] for i in each) for each in header.roles[role]]
     if len(set(names)) < len(names):
         return f"{header.where} has two columns named {names[0]!r}; rename one"
-    flags = " | ".join(flag("variable", role, name) for name in names[:8])
+    flags = " | ".join(option("variable", {role: name}) for name in names[:8])
     return f"{header.where} has {len(names)} columns that may be {role}. Add one of: {flags}"
 
 
-def roles_of(names: list[str], given: Mapping[str, str]) -> dict[str, list[list[int]]]:
+def header_of(
+    sheet: Sheet, line: int, names: list[str], above: str, given: Mapping[str, str]
+) -> Header:
     keys = [split_units(name)[0] for name in names]
+    product = recognise("table", keys, above)
+    return Header(sheet, line, names, product, above, _roles(names, keys, product, given))
+
+
+def _roles(
+    names: list[str], keys: list[str], product: Product, given: Mapping[str, str]
+) -> dict[str, list[list[int]]]:
+    """The user's names come first, then those of the dialect, and then the usual ones."""
     roles = {role: _named(name, names, keys) for role, name in given.items()}
+    for role in (role for role in product.gives if role in _NAMES and role not in given):
+        found = (dialect_columns(name, keys) for name in product.gives[role])
+        roles[role] = next(filter(None, found), [])
+    stated = set(roles)
     taken = {index for candidates in roles.values() for each in candidates for index in each}
     free = {i: key for i, key in enumerate(keys) if key and i not in taken}
     for role, pattern in _NAMES.items():
-        if role not in given:
+        if role not in stated:
             roles[role] = [
                 [i]
                 for i, key in free.items()
                 if re.fullmatch(pattern, key) and not _ABOUT.fullmatch(key)
             ]
-    if "time" not in given:
+    if "time" not in stated:
         roles["time"] = _joined_times(roles["time"], free)
     return {role: candidates for role, candidates in roles.items() if candidates}
 
@@ -320,6 +340,14 @@ def _named(name: str, names: list[str], keys: list[str]) -> list[list[int]]:
         return exact or loose
     parts = [_named(part.strip(), names, keys) for part in name.split("+")]
     return [[part[0][0] for part in parts]] if all(len(part) == 1 for part in parts) else []
+
+
+def dialect_columns(name: str, keys: list[str]) -> list[list[int]]:
+    """The candidates for one of a dialect's names, in which ``*`` and ``+`` may be used."""
+    parts = [[i for i, key in enumerate(keys) if fnmatchcase(key, p)] for p in name.split("+")]
+    if len(parts) == 1:
+        return [[index] for index in parts[0]]
+    return [[part[0] for part in parts]] if all(len(part) == 1 for part in parts) else []
 
 
 def _joined_times(candidates: list[list[int]], keys: dict[int, str]) -> list[list[int]]:

@@ -10,13 +10,11 @@ import numpy as np
 import pandas as pd
 
 from smgrid.core.units import conversion
-from smgrid.readers.choices import Choices
-from smgrid.readers.files import FileOpener, Member
-from smgrid.readers.formats.ismn import HEAD_BYTES
+from smgrid.readers.files import HEAD_BYTES, FileOpener, Member
 from smgrid.readers.formats.table_text import decoded, western
 from smgrid.readers.intervals import YEARS
-from smgrid.readers.problems import GranuleError, OnBad, UnusableError, blamed, check_possible
-from smgrid.readers.protocol import Part, Place, SeriesSource, Track, joined
+from smgrid.readers.problems import GranuleError, OnBad, UnusableError, check_possible, errors_of
+from smgrid.readers.protocol import Part, Place, Reader, Request, SeriesSource, TimeSeries, joined
 
 NAME = "USCRN"
 _FIELDS = 38
@@ -33,30 +31,32 @@ _FILE_NAME = re.compile(r"CRNH\d{4}-\d{4}-([\w.-]+?)\.txt", re.IGNORECASE)
 _Sensors = dict[Place, int]  # the field of each
 
 
-def detect(path: str, start: bytes) -> bool:
+def _sniff(path: str, start: bytes) -> bool:
     return bool(_START.match(decoded(start)) or _FILE_NAME.fullmatch(PurePosixPath(path).name))
 
 
-def offers(paths: list[str], choices: Choices, quality: str, on_bad: OnBad) -> list[SeriesSource]:
+def _sources(paths: list[str], request: Request, on_bad: OnBad) -> list[SeriesSource]:
     stations: dict[str, list[tuple[str, float, float]]] = defaultdict(list)
     for path in paths:
         try:
-            with blamed(path), FileOpener() as shelf:
-                number, lat, lon = _identify(shelf.start(Member(path), HEAD_BYTES))
+            with errors_of(path), FileOpener() as opener:
+                number, lat, lon = _identify(opener.start(Member(path), HEAD_BYTES))
             stations[number].append((path, lat, lon))
         except GranuleError as error:
             on_bad(error)
 
     found = []
     for variable, (units, fields) in _VARIABLES.items():
-        if variable in choices.names:
-            fields = {n: i for n, i in fields.items() if n == choices.names[variable].upper()}
+        if variable in request.names:
+            fields = {n: i for n, i in fields.items() if n == request.names[variable].upper()}
         groups = [([f[0] for f in own], _sensors(n, own, fields)) for n, own in stations.items()]
         if fields and groups:
             places = {path: list(sensors) for files, sensors in groups for path in files}
-            parts = partial(_parts, groups, variable, choices.units.get(variable, units))
+            parts = partial(_parts, groups, variable, request.units.get(variable, units))
             name = next(iter(fields)) if len(fields) == 1 else "SOIL_MOISTURE_5 to _100"
-            found.append(SeriesSource(NAME, "station", variable, name, places, parts))
+            found.append(
+                SeriesSource(variable, NAME, places, kind="station", name=name, parts=parts)
+            )
     return found
 
 
@@ -92,30 +92,30 @@ def _parts(
     wanted: Mapping[str, list[Place]],
 ) -> list[Part]:
     return [
-        partial(_tracks, kept, sensors, variable, units)
+        partial(_read, kept, sensors, variable, units)
         for files, sensors in groups
         if (kept := [path for path in files if wanted.get(path)])
     ]
 
 
-def _tracks(
+def _read(
     paths: list[str], sensors: _Sensors, variable: str, units: str, on_bad: OnBad
-) -> Iterator[Track]:
+) -> Iterator[TimeSeries]:
     copies = defaultdict(list)
     for member in map(Member, paths):
         try:
-            with blamed(member), FileOpener() as shelf:
+            with errors_of(member), FileOpener() as opener:
                 change = conversion(variable, units)
                 if change is None or change.per_second or change.running:
                     raise UnusableError(f"USCRN's rain is the amount in each hour, not {units!r}")
-                seconds, stored = _records(shelf.read(member), list(sensors.values()))
+                seconds, stored = _records(opener.read(member), list(sensors.values()))
                 values = (stored * change.scale + change.shift).astype(np.float32)
                 check_possible(variable, "it", values, tolerated=0.5)
         except GranuleError as error:
             on_bad(error)
             continue
         for place, own in zip(sensors, values, strict=True):
-            copies[place].append((member, Track(place, seconds, own)))
+            copies[place].append((member, TimeSeries(place, seconds, own)))
     for each in copies.values():
         yield joined(variable, each)
 
@@ -135,6 +135,9 @@ def _records(content: bytes, fields: list[int]) -> tuple[np.ndarray, np.ndarray]
         number, words = list(lines.items())[index]
         raise UnusableError(
             f"line {number} is not one of this station's hours, with {_FIELDS} fields: "
-            f"{' '.join(words)[:60]!r}; mend it, or download the hourly file again"
+            f"{' '.join(words)[:60]!r}; correct it, or download the hourly file again"
         )
     return seconds, np.where(values > -99, values, np.nan)
+
+
+READER = Reader(NAME, sniff=_sniff, sources=_sources)
