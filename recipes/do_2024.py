@@ -15,7 +15,7 @@ import pandas as pd
 import xarray as xr
 
 import smgrid
-from _shared import computing, new_folder, parser_for, run, write_report
+from _shared import computing, new_folder, parser_for, run
 from smgrid import sm2rain
 
 CLIMATES = {"A": "tropical", "B": "arid", "C": "temperate", "D": "cold", "E": "polar"}
@@ -36,11 +36,11 @@ def main() -> None:
 
     with computing(args, small=True):
         judge(args, output)
-    write_report(output)
+    smgrid.report(output, output / "report.html")
 
 
 def judge(args: argparse.Namespace, output: Path) -> None:
-    satellite = sm2rain.daily(smgrid.open_cube(args.cube), args.fill)
+    satellite = sm2rain.daily(args.cube, args.fill)
     offset = f"{satellite['time'].dt.hour.values[0]}h"
     daily = smgrid.ingest(args.stations, output / "stations.zarr", step="24h", offset=offset)
     stations = daily.load()
@@ -58,7 +58,7 @@ def judge(args: argparse.Namespace, output: Path) -> None:
         sys.exit(f"Error: {args.cube} ends before {args.until}. Give an earlier --until.")
     result = sm2rain.proxy(later, stations, parameters)
     result = result.merge(calibration_figures(early, parameters), compat="equals")
-    result.to_netcdf(output / "proxy.nc")
+    smgrid.export(result, output / "proxy.nc")
 
 
 def screened(stations: xr.Dataset, min_days: int) -> xr.Dataset:
@@ -81,9 +81,8 @@ def with_weather(stations: xr.Dataset, weather: xr.Dataset) -> xr.Dataset:
     lat, lon = xr.broadcast(weather["lat"].compute(), weather["lon"].compute())
     cells, near = [], []
     for own_lat, own_lon in zip(stations["lat"].values, stations["lon"].values, strict=True):
-        km = 111.2 * np.hypot(
-            lat.values - own_lat, (lon.values - own_lon) * np.cos(np.radians(own_lat))
-        )
+        east = (lon.values - own_lon + 180) % 360 - 180
+        km = 111.2 * np.hypot(lat.values - own_lat, east * np.cos(np.radians(own_lat)))
         cells.append(np.unravel_index(np.nanargmin(km), km.shape))
         near.append(np.nanmin(km) <= 25)
     where = {

@@ -2,7 +2,7 @@
 
     python recipes/lu_2023.py OUTPUT
 
-OUTPUT gets the basin as ParFlow files, comparison.nc and report.html. Nothing in it is real. For
+OUTPUT gets the basin as ParFlow files, the comparison and report.html. Nothing in it is real. For
 your own basin, replace the calls to ``simulate_basin`` and ``simulate_products``.
 """
 
@@ -14,7 +14,7 @@ import xarray as xr
 from scipy.ndimage import gaussian_filter
 
 import smgrid
-from _shared import computing, new_folder, parser_for, run, write_report
+from _shared import computing, new_folder, parser_for, run
 
 SIZE, METRES = 72, 2000.0
 FACTORS = ("elevation", "sand", "clay", "conductivity", "organic", "lai", "roots")
@@ -49,8 +49,8 @@ def main() -> None:
     with computing(args, small=True):
         lazy = {name: product.chunk() for name, product in products.items()}
         result = smgrid.compare(lazy, reference, factors=factors, flux=flux)
-    result.to_netcdf(output / "comparison.nc")
-    write_report(output)
+    smgrid.export(result, output)
+    smgrid.report(result, output / "report.html")
 
 
 def simulate_basin(folder: Path, days: int, random: np.random.Generator) -> None:
@@ -89,7 +89,7 @@ def write_pfb(path: Path, values: np.ndarray) -> None:
 def simulate_products(
     reference: xr.Dataset, factors: xr.Dataset, random: np.random.Generator
 ) -> dict[str, xr.Dataset]:
-    """Each sees the mean of its quarter-degree cell, with errors of its own."""
+    """Each product is the mean of a quarter-degree cell, with errors of its own."""
     fine = reference[["soil_moisture"]].assign(lai=factors["lai"])
     cells = fine.assign_coords({axis: fine[axis] // 0.25 * 0.25 + 0.125 for axis in ("lat", "lon")})
     coarse = cells.groupby(["lat", "lon"]).mean().transpose("lat", "lon", "time")

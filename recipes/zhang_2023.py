@@ -78,7 +78,7 @@ def main() -> None:
 
 
 def representative(limbs: xr.DataArray, fewest: int, seed: int) -> pd.DataFrame:
-    """Positions of one pixel from each block with ten that qualify; of points, all that do."""
+    """On a grid, one pixel from each block in which ten have enough limbs. Of points, all such."""
     pixels = pd.DataFrame(np.argwhere(limbs.values >= fewest), columns=limbs.dims)
     if limbs.ndim == 1:
         return pixels
@@ -156,7 +156,7 @@ def seasonal_maps(cube: xr.Dataset, pqd: xr.Dataset, fitted: xr.DataArray, outpu
 
 
 def station_tables(result: xr.Dataset, output: Path) -> None:
-    result.to_netcdf(output / "validation.nc")
+    smgrid.export(result, output / "validation.nc", overwrite=True)
     count = result.sizes["location"]
     subsets = {"subset": ["overall", "non_synchronous", "synchronous"]}
     table = median_table(result[["ubrmse", "pearson"]].sel(subsets), "subset")

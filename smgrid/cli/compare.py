@@ -1,16 +1,13 @@
+from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 import smgrid
-from smgrid.cli.computing import asks_for_cluster, computing, in_blocks, is_small
-from smgrid.cli.inputs import open_any, open_maps
+from smgrid.cli.computing import computing, is_small
 from smgrid.cli.options import Cluster, End, Overwrite, Scheduler, Start, ToFolder, Workers
 from smgrid.cli.terminal import show
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 
 def compare(
@@ -62,64 +59,48 @@ def compare(
     smgrid compare cube.zarr product.zarr --reference stations.zip -o ranks/
     """
     from smgrid.core.paths import checked_folder
-    from smgrid.reporting.comparison_page import comparison_page
-    from smgrid.reporting.page import write_page
+    from smgrid.core.result_files import COMPARISON_FILES, PAGE
     from smgrid.reporting.summaries import comparison_summary
-    from smgrid.writers.results import COMPARISON_FILES, PAGE, write_comparison
 
-    paths = _by_name(products)
-    folder = checked_folder(output, [*COMPARISON_FILES, PAGE], paths.values(), overwrite)
-    opened = {name: open_any(path) for name, path in paths.items()}
-    truth = open_any(reference) if reference else None
-    maps, water = open_maps(factors) if factors else None, _only_series(flux) if flux else None
-    small = all(is_small(each) or not each.chunks for each in (*opened.values(), truth) if each)
-    if asks_for_cluster(workers, scheduler, cluster):  # what is in memory would be scored here
-        opened = {name: in_blocks(each) for name, each in opened.items()}
+    named = [_name_and_path(argument) for argument in products]
+    paths = [path for _, path in named]
+    page = checked_folder(output, [*COMPARISON_FILES, PAGE], paths, overwrite) / PAGE
+    small = not any(_is_large_cube(path) for path in (*paths, reference) if path)
     with computing(workers, scheduler, cluster, small):
         result = smgrid.compare(
-            opened,
-            truth,
+            [(name, path) if name else path for name, path in named],
+            reference,
             onto=onto,
             step=step,
             start=start,
             end=end,
-            porosity=None if porosity is None else _porosity(porosity),
+            porosity=None if porosity is None else _number_or_path(porosity),
             rescale=rescale,
             anomaly=anomaly,
-            factors=maps,
-            flux=water,
+            factors=factors,
+            flux=flux,
             max_distance=max_distance,
         )
-    write_comparison(result, folder)
-    write_page(comparison_page(result), folder / PAGE)
-    show(f"Wrote {output}; open {folder / PAGE} in a browser", comparison_summary(result))
+    smgrid.export(result, f"{output}/", overwrite=overwrite)
+    smgrid.report(result, page, overwrite=overwrite)
+    show(f"Wrote {output}; open {page} in a browser", comparison_summary(result))
 
 
-def _by_name(arguments: list[str]) -> dict[str, str]:
-    paths: dict[str, str] = {}
-    for argument in arguments:
-        name, _, path = argument.partition("=")
-        if not path or "/" in name or Path(argument).exists():
-            path = argument
-            name = Path(path).name if Path(path).is_dir() else Path(path).stem
-            name = name.removesuffix(".zarr")
-        if name in paths:
-            raise smgrid.SmgridError(f"Two products are called {name}. Name them: NAME={path}.")
-        paths[name] = path
-    return paths
+def _name_and_path(argument: str) -> tuple[str | None, str]:
+    name, _, path = argument.partition("=")
+    return (None, argument) if not path or "/" in name or Path(argument).exists() else (name, path)
 
 
-def _porosity(text: str) -> "float | xr.DataArray":
+def _number_or_path(text: str) -> float | str:
     try:
         return float(text)
     except ValueError:
-        if "porosity" not in (dataset := open_maps(text)):
-            raise smgrid.SmgridError(f"{text} has no variable called porosity.") from None
-        return dataset["porosity"].load()
+        return text
 
 
-def _only_series(path: str) -> "xr.DataArray":
-    series = [array for array in open_maps(path).data_vars.values() if "time" in array.dims]
-    if len(series) != 1:
-        raise smgrid.SmgridError(f"{path} must hold one series for --flux, not {len(series)}.")
-    return series[0]
+def _is_large_cube(path: str) -> bool:
+    """Tables and a product's own files are read into memory, so they need no cluster."""
+    if Path(path).suffix.lower() in (".nc", ".nc4") or not Path(path).is_file():
+        with suppress(smgrid.SmgridError):
+            return not is_small(smgrid.open_cube(path))
+    return False

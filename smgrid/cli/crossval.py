@@ -1,10 +1,10 @@
+import json
 from typing import Annotated
 
 import typer
 
 import smgrid
-from smgrid.cli.computing import computing, in_blocks, is_small
-from smgrid.cli.inputs import open_input
+from smgrid.cli.computing import computing, is_small
 from smgrid.cli.options import (
     Cluster,
     CubeOrTable,
@@ -15,6 +15,7 @@ from smgrid.cli.options import (
     Units,
     Variables,
     Workers,
+    by_variable,
     parse_names,
     parse_thresholds,
 )
@@ -54,20 +55,17 @@ def crossval(
     smgrid crossval cube.zarr
     """
     from smgrid.core.paths import checked_file
-    from smgrid.cube.blocks import compute_maps
-    from smgrid.cube.schema import recorded
-    from smgrid.reporting.summaries import method_table, summary, unscored
-    from smgrid.writers.csv import write_csv
-    from smgrid.writers.results import pixel_table
+    from smgrid.core.result_files import check_table_name
+    from smgrid.reporting.summaries import method_table, table_columns, unscored
 
-    path = checked_file(output, [cube], overwrite) if output else None
-    dataset = open_input(cube, variable=variable, units=units, step=step)
-    names = parse_names(method) or ["dct", *["pqf", "smoother"] * ("precipitation" in dataset)]
-    options = parse_thresholds(option)
-    lazy = in_blocks(dataset)
-    scores = smgrid.crossvalidate(lazy, ["linear", *names], pattern, seed=seed, **options)
+    if output:
+        check_table_name(checked_file(output, [cube], overwrite))
+    names, options = parse_names(method), parse_thresholds(option)
+    columns, stated = by_variable("variable", variable), by_variable("units", units)
+    dataset = smgrid.open_cube(cube, variable=columns, units=stated, step=step)
     with computing(workers, scheduler, cluster, is_small(dataset)):
-        scores = compute_maps(scores, tuple(map(str, scores["n"].dims[1:])), "Cross-validating")
+        methods = ["linear", *names] if names else None
+        scores = smgrid.crossvalidate(dataset, methods, pattern, seed=seed, compute=True, **options)
 
     table, reasons = method_table(scores), unscored(scores)
     if not table:
@@ -75,12 +73,11 @@ def crossval(
             f"{cube}: no pixel could be scored by all the methods ({'; '.join(reasons)}). Give a "
             "longer record, or fewer methods."
         )
-    record = recorded(scores, "crossvalidate")
+    record = json.loads(scores.attrs["smgrid_crossvalidate"])
     how = "at random" if pattern == "random" else f"in blocks of {record['block_days']:g} days"
     say(f"{cube}, with {record['fraction']:.0%} of retrievals hidden {how} (seed {seed})")
-    if not dataset.chunks:
-        say("\n".join(f"  {text}" for label, text in summary(dataset) if label == "Input"))
-    say("\n".join(f"  {line}" for line in table + reasons))
-    if path:
-        write_csv(pixel_table(scores), path)
+    lines = [text for _, text in table_columns(dataset)] + table + reasons
+    say("\n".join(f"  {line}" for line in lines))
+    if output:
+        smgrid.export(scores, output, overwrite=overwrite)
         say(f"Wrote {output}")

@@ -4,8 +4,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 import smgrid
-from smgrid.cli.computing import computing, in_blocks, is_small
-from smgrid.cli.inputs import open_any, open_input
+from smgrid.cli.computing import check_fits, check_store_or_table, computing, is_small, write_output
 from smgrid.cli.options import (
     Cluster,
     Overwrite,
@@ -17,8 +16,8 @@ from smgrid.cli.options import (
     Units,
     Variables,
     Workers,
+    by_variable,
 )
-from smgrid.cli.outputs import check_fits, check_store, check_store_or_table, write_result
 from smgrid.cli.terminal import show, warn
 
 if TYPE_CHECKING:
@@ -41,7 +40,9 @@ Parameters = Annotated[
 def calibrate(
     cube: Input,
     output: ToStore,
-    window: Annotated[int, typer.Option(metavar="STEPS", help="Sum so many before scoring.")] = 1,
+    window: Annotated[
+        int, typer.Option(metavar="STEPS", help="How many to sum before scoring.")
+    ] = 1,
     until: Annotated[
         str | None,
         typer.Option(
@@ -83,36 +84,37 @@ def calibrate(
     \b
     smgrid sm2rain calibrate cube.zarr --daily linear -o parameters.zarr
     """
-    from smgrid.core.paths import checked_file
-    from smgrid.reporting.summaries import summary
-    from smgrid.writers.csv import write_csv
-    from smgrid.writers.results import parameter_table
+    from smgrid.core.paths import check_store, checked_file
+    from smgrid.core.result_files import check_table_name
+    from smgrid.reporting.summaries import summary, table_columns
 
     if Path(output).suffix.lower() == ".csv":
         raise smgrid.SmgridError("-o is a store, such as parameters.zarr. --scores writes a CSV.")
     check_store(output, [cube], overwrite)
-    table = checked_file(scores, [cube], overwrite) if scores else None
-    dataset = _with_weather(open_input(cube, variable=variable, units=units, step=step))
+    if scores:
+        check_table_name(checked_file(scores, [cube], overwrite))
+    dataset, source = _opened(cube, variable, units, step)
     with computing(workers, scheduler, cluster, is_small(dataset)):
-        series = _series(dataset, daily)
-        if until is None and (steps := series.sizes["time"]) > 3:
-            until = str(series["time"].values[2 * steps // 3].astype("datetime64[s]"))
         parameters = smgrid.sm2rain.calibrate(
-            series,
+            source,
             window,
             equation=equation,
             filter=filter,
             classes=classes,
             better_half=better_half,
             until=None if until == "end" else until,
+            holdout=1 / 3 if until is None else None,
+            daily=daily,
             keep_frozen=keep_frozen,
             allow_circular=allow_circular,
         )
         smgrid.write(parameters, output, overwrite=overwrite)
     parameters = smgrid.open_cube(output).load()
-    if table:
-        write_csv(parameter_table(parameters), table)
-    show(f"Wrote {output}", _columns(dataset) + summary(parameters))
+    if scores:
+        smgrid.export(
+            parameters, scores, format=None if Path(scores).suffix else "csv", overwrite=overwrite
+        )
+    show(f"Wrote {output}", table_columns(dataset) + summary(parameters))
     if parameters["z"].isnull().all():
         _warn_of_nothing(daily)
 
@@ -126,7 +128,7 @@ def estimate(
         typer.Option(metavar="MM", help="Chooses the class. Default: from the cube's rain."),
     ] = None,
     own_range: Annotated[
-        bool, typer.Option("--own-range", help="It is another product than was calibrated.")
+        bool, typer.Option("--own-range", help="The parameters are from another product.")
     ] = False,
     daily: Daily = None,
     allow_circular: Circular = False,
@@ -143,26 +145,23 @@ def estimate(
     \b
     smgrid sm2rain estimate cube.zarr --daily linear --annual-rain 800 -o p.zarr
     """
-    from smgrid.cube.schema import recorded
-    from smgrid.reporting.summaries import summary
+    from smgrid.reporting.summaries import summary, table_columns
 
     check_store_or_table(output, [cube, parameters], overwrite)
-    dataset = _with_weather(open_input(cube, variable=variable, units=units, step=step))
+    dataset, source = _opened(cube, variable, units, step)
     check_fits(output, dataset, cube)
-    given = None if parameters == _PRESET else smgrid.open_cube(parameters)
-    by_rain = given is None or (recorded(given, "sm2rain") or {}).get("classes") == "rain"
-    if annual_rain is not None and not by_rain:
-        raise smgrid.SmgridError(f"{parameters} has no classes of rain, so drop --annual-rain.")
     with computing(workers, scheduler, cluster, is_small(dataset)):
-        series = _series(dataset, daily)
-        if given is None or annual_rain is not None or (by_rain and "precipitation" in series):
-            given = smgrid.sm2rain.preset(series if annual_rain is None else annual_rain, given)
         rain = smgrid.sm2rain.estimate(
-            series, given, own_range=own_range or None, allow_circular=allow_circular
+            source,
+            None if parameters == _PRESET else parameters,
+            own_range=own_range or None,
+            allow_circular=allow_circular,
+            annual_rain=annual_rain,
+            daily=daily,
         )
-        rain = write_result(rain, rain if daily else dataset, output, overwrite)
+        rain = write_output(rain, output, overwrite)
         lines = summary(rain)
-    show(f"Wrote {output}", _columns(dataset) + lines)
+    show(f"Wrote {output}", table_columns(dataset) + lines)
     if (rain["status"] != 0).all():
         _warn_of_nothing(daily)
 
@@ -180,7 +179,9 @@ def proxy(
         str | None, typer.Option(metavar="PATH", help="Rain to use in place of the stations' own.")
     ] = None,
     parameters: Parameters = _PRESET,
-    window: Annotated[int, typer.Option(metavar="DAYS", help="Sum so many before scoring.")] = 3,
+    window: Annotated[
+        int, typer.Option(metavar="DAYS", help="How many to sum before scoring.")
+    ] = 3,
     daily: Annotated[
         str, typer.Option(metavar="dct|linear", help="How a cube is filled to daily steps.")
     ] = "dct",
@@ -199,44 +200,32 @@ def proxy(
     smgrid sm2rain proxy cube.zarr --parameters parameters.zarr -o proxy/
     """
     from smgrid.core.paths import checked_folder
-    from smgrid.cube.schema import recorded
+    from smgrid.core.result_files import PROXY_FILES
     from smgrid.reporting.summaries import sm2rain_summary
-    from smgrid.writers.results import PROXY_FILES, write_proxy
 
-    folder = checked_folder(output, PROXY_FILES, [cube], overwrite)
-    dataset = _with_weather(open_input(cube, variable=variable, units=units, step=step))
-    given = None if parameters == _PRESET else smgrid.open_cube(parameters).load()
-    gauges, other = (open_any(path) if path else None for path in (stations, rain))
+    checked_folder(output, PROXY_FILES, [cube], overwrite)
+    dataset, source = _opened(cube, variable, units, step)
     with computing(workers, scheduler, cluster, is_small(dataset)):
-        series = _series(dataset, None if recorded(dataset, "gapfill") else daily)
         result = smgrid.sm2rain.proxy(
-            series, gauges, given, window=window, rain=other, allow_circular=allow_circular
+            source,
+            stations,
+            None if parameters == _PRESET else parameters,
+            window=window,
+            rain=rain,
+            allow_circular=allow_circular,
+            daily=daily,
         )
-    write_proxy(result, folder)
+    smgrid.export(result, f"{output}/", overwrite=overwrite)
     show(f"Wrote {output}", sm2rain_summary(result))
 
 
-def _with_weather(dataset: "xr.Dataset") -> "xr.Dataset":
-    """A gap-filled product, with the rain and temperature of its cube if that is at hand."""
-    from smgrid.reporting.source_cube import recorded_cubes
-
-    cube = next(recorded_cubes(dataset), None)
-    if cube is None or not cube["soil_moisture"].coords.equals(dataset["soil_moisture"].coords):
-        return dataset
-    names = [name for name in ("precipitation", "air_temperature") if name in cube]
-    return dataset.assign({name: cube[name].variable for name in names})
-
-
-def _series(dataset: "xr.Dataset", daily: str | None) -> "xr.Dataset":
-    lazy = in_blocks(dataset)
-    return smgrid.sm2rain.daily(lazy, daily) if daily else lazy
-
-
-def _columns(dataset: "xr.Dataset") -> list[tuple[str, str]]:
-    """What was taken for each variable, if the input is a table."""
-    from smgrid.reporting.summaries import summary
-
-    return [] if dataset.chunks else [line for line in summary(dataset) if line[0] == "Input"]
+def _opened(
+    path: str, variable: list[str] | None, units: list[str] | None, step: str | None
+) -> tuple["xr.Dataset", "xr.Dataset | str"]:
+    """The input, and what to give the function: a product's path, so that it finds the weather."""
+    columns, stated = by_variable("variable", variable), by_variable("units", units)
+    dataset = smgrid.open_cube(path, variable=columns, units=stated, step=step)
+    return dataset, path if "smgrid_gapfill" in dataset.attrs else dataset
 
 
 def _warn_of_nothing(daily: str | None) -> None:

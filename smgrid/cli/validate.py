@@ -1,11 +1,9 @@
-from functools import partial
 from typing import Annotated
 
 import typer
 
 import smgrid
 from smgrid.cli.computing import computing
-from smgrid.cli.inputs import open_any
 from smgrid.cli.options import (
     Cluster,
     Overwrite,
@@ -15,9 +13,10 @@ from smgrid.cli.options import (
     Units,
     Variables,
     Workers,
+    by_variable,
     parse_thresholds,
 )
-from smgrid.cli.terminal import show, warn
+from smgrid.cli.terminal import show
 
 
 def validate(
@@ -50,36 +49,22 @@ def validate(
     smgrid validate product.zarr --stations stations.zip -o validation/
     """
     from smgrid.core.paths import checked_folder
-    from smgrid.cube.schema import recorded
-    from smgrid.methods.validation.cube_series import WrongCubeError
-    from smgrid.methods.validation.pairs import Thresholds
-    from smgrid.reporting.source_cube import recorded_cubes
+    from smgrid.core.result_files import VALIDATION_FILES
     from smgrid.reporting.summaries import validation_summary
-    from smgrid.writers.results import VALIDATION_FILES, write_validation
 
     thresholds = parse_thresholds(option)
-    Thresholds.parse(thresholds)  # before the slow reading of stations
-    folder = checked_folder(output, VALIDATION_FILES, products, overwrite)
-    opened = [smgrid.open_cube(product) for product in products]
-    source = smgrid.open_cube(cube) if cube else next(recorded_cubes(opened[0]), None)
-    if source is None and (fill := recorded(opened[0], "gapfill")):
-        warn(
-            f"The products' cube ({fill.get('cube')}) is not at hand, so the rain that drove the "
-            "fill is unknown. Give it with --cube."
-        )
-    measured = open_any(stations, variable, units)
-    other_rain, modelled = (open_any(path) if path else None for path in (rain, model))
-    score = partial(
-        smgrid.validate, opened, measured, rain=other_rain, model=modelled, **thresholds
-    )
+    checked_folder(output, VALIDATION_FILES, products, overwrite)
     # Reading a few chunks takes less time than starting a cluster.
     with computing(workers, scheduler, cluster, small=True):
-        try:
-            result = score(cube=source)
-        except WrongCubeError as error:
-            if cube:
-                raise
-            warn(f"{error} It is not used; give the right one with --cube.")
-            result = score()
-    write_validation(result, folder)
+        result = smgrid.validate(
+            products,
+            stations,
+            cube=cube,
+            rain=rain,
+            model=model,
+            variable=by_variable("variable", variable),
+            units=by_variable("units", units),
+            **thresholds,
+        )
+    smgrid.export(result, f"{output}/", overwrite=overwrite)
     show(f"Wrote {output}", validation_summary(result))

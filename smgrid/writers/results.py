@@ -4,6 +4,7 @@ A validation, a comparison and a proxy each become a folder with a NetCDF file a
 The scores of a cross-validation and the parameters of SM2RAIN become one CSV table.
 """
 
+import os
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
@@ -16,12 +17,12 @@ from smgrid.core.paths import Location, checked_file, checked_folder, local_path
 from smgrid.core.result_files import (
     COMPARISON,
     COMPARISON_FILES,
-    PAGE,  # noqa: F401
     PROXY,
     PROXY_FILES,
     VALIDATION,
     VALIDATION_FILES,
     VALIDATION_TABLES,
+    check_table_name,
 )
 from smgrid.cube.normalise import storable
 from smgrid.cube.open import cube_or_none
@@ -33,6 +34,14 @@ from smgrid.stats.metrics import INDICATORS
 from smgrid.writers.csv import write_csv
 
 _RECORDS = {PROXY: "sm2rain", COMPARISON: "compare", "downscaling.nc": "downscale"}
+# Each kind of result, the record in its attributes, and a dimension or variable that it has.
+_KINDS = (
+    ("validation", "validate", "subset"),
+    ("comparison", "compare", "product"),
+    ("cross-validation", "crossvalidate", "method"),
+    ("proxy", "sm2rain", "proxy_n"),
+    ("parameters", "sm2rain", "z"),
+)
 _PEAKS = ["events", "hits", "misses", "false_alarms", "pod", "far", "csi"]
 _NETCDF = (".nc", ".nc4")
 _FILE_SUFFIXES = (*_NETCDF, ".csv", ".tif", ".tiff", ".zarr")
@@ -41,11 +50,11 @@ _FILE_SUFFIXES = (*_NETCDF, ".csv", ".tif", ".tiff", ".zarr")
 def is_result(dataset: xr.Dataset, path: Location | None = None) -> bool:
     """Whether ``write_result`` writes this dataset.
 
-    SM2RAIN's parameters are maps too. If a ``path`` is given, they count only for a CSV file.
+    SM2RAIN's parameters are maps too. If a ``path`` is given, they count only for a table.
     """
     kind = _kind(dataset)
     if kind == "parameters" and path is not None:
-        return Path(path).suffix.lower() == ".csv"
+        return Path(path).suffix.lower() not in ("", *_NETCDF, ".tif", ".tiff")
     return kind is not None
 
 
@@ -54,23 +63,23 @@ def write_result(dataset: xr.Dataset, path: Location, *, overwrite: bool = False
 
     Returns the files that were written.
     """
-    kind, suffix = _kind(dataset), local_path(path).suffix.lower()
-    result = storable(dataset)
+    kind, result = _kind(dataset), storable(dataset)
+    is_folder = os.fspath(path).endswith("/") or local_path(path).is_dir()
+    suffix = "" if is_folder else local_path(path).suffix.lower()
     try:
-        if suffix in _NETCDF and not local_path(path).is_dir():
+        if suffix in _NETCDF:
             with replacing(file := checked_file(path, [], overwrite)) as draft:
                 result.compute().to_netcdf(draft, engine="netcdf4")
             return [file]
         if kind in _FOLDERS:
             names, write = _FOLDERS[kind]
-            if suffix in _FILE_SUFFIXES and not local_path(path).is_dir():
+            if suffix in _FILE_SUFFIXES:
                 raise SmgridError(f"{path}: a {kind} has several tables. Name a folder for them.")
             write(result, folder := checked_folder(path, names, [], overwrite))
             return [folder / name for name in names if (folder / name).exists()]
-        if suffix in _FILE_SUFFIXES and suffix != ".csv":
-            raise SmgridError(f"{path}: this result is a table. End the name in .csv or .nc.")
+        check_table_name(path)
         file = checked_file(path, [], overwrite)
-        table = parameter_table if kind == "parameters" else pixel_table
+        table = _parameter_table if kind == "parameters" else _score_table
         write_csv(table(result.compute()), file)
         return [file]
     except KeyError as error:
@@ -81,19 +90,15 @@ def write_result(dataset: xr.Dataset, path: Location, *, overwrite: bool = False
 
 
 def _kind(dataset: xr.Dataset) -> str | None:
-    if recorded(dataset, "validate"):
-        return "validation"
-    if recorded(dataset, "compare"):
-        return "comparison"
-    if recorded(dataset, "crossvalidate"):
-        return "cross-validation"
-    if (record := recorded(dataset, "sm2rain")) and "time" not in dataset.dims:
-        return "proxy" if "proxy_window" in record else "parameters"
+    """A map that is cut from a result keeps its attributes, so the contents are checked too."""
+    for kind, record, mark in _KINDS:
+        if recorded(dataset, record) and (mark in dataset.dims or mark in dataset.data_vars):
+            return kind
     return None
 
 
 def open_result(path: str) -> xr.Dataset | None:
-    """A result that has a page of its own, in memory; None for anything else."""
+    """Load a result that has its own kind of report. Returns None for anything else."""
     for name, record in _RECORDS.items():
         if (file := Path(path) if Path(path).name == name else Path(path, name)).is_file():
             try:
@@ -110,10 +115,10 @@ def open_result(path: str) -> xr.Dataset | None:
     return None
 
 
-def write_validation(result: xr.Dataset, folder: Path) -> None:
+def _write_validation(result: xr.Dataset, folder: Path) -> None:
     frames = tables(result)
     packed = {name: {"zlib": True} for name, array in result.items() if "time" in array.dims}
-    # The dataset is the likeliest to fail, so it is drafted before any table is replaced.
+    # The NetCDF file is the most likely to fail, so it is written before any table is replaced.
     with replacing(folder / VALIDATION) as draft:
         result.to_netcdf(draft, engine="netcdf4", encoding=packed)
         for name in VALIDATION_TABLES:
@@ -121,8 +126,9 @@ def write_validation(result: xr.Dataset, folder: Path) -> None:
 
 
 def tables(result: xr.Dataset) -> dict[str, pd.DataFrame]:
-    scores = _long(result[[*INDICATORS, "note"]], "subset")
-    peaks = _long(result[[*_PEAKS, "rain_source", "peak_note"]], "rain")
+    """The tables of a validation, by name."""
+    scores = _long_table(result[[*INDICATORS, "note"]], "subset")
+    peaks = _long_table(result[[*_PEAKS, "rain_source", "peak_note"]], "rain")
     own = [name for name, array in result.items() if array.dims == ("location",)]
     left_out = [*NAMES, *NUMBERS, "reason", "detail"]
     return {
@@ -135,13 +141,13 @@ def tables(result: xr.Dataset) -> dict[str, pd.DataFrame]:
     }
 
 
-def _long(scores: xr.Dataset, split: str) -> pd.DataFrame:
+def _long_table(scores: xr.Dataset, split: str) -> pd.DataFrame:
     frame = scores.to_dataframe(["product", split, "location"]).reset_index()
     return frame[["product", split, *NAMES, "depth_from", "depth_to", *scores.data_vars]]
 
 
 def _medians(frame: pd.DataFrame, split: str, names: list[str], counted: str) -> pd.DataFrame:
-    """Over the stations where ``counted`` is defined."""
+    """The medians over the stations where the score ``counted`` is not NaN."""
     keys = [frame["product"], frame[split]]
     groups = frame[names].where(frame[counted].notna(), axis=0).groupby(keys, sort=False)
     medians = groups.median()
@@ -151,15 +157,15 @@ def _medians(frame: pd.DataFrame, split: str, names: list[str], counted: str) ->
     return medians.reset_index()
 
 
-def write_comparison(result: xr.Dataset, folder: Path) -> None:
+def _write_comparison(result: xr.Dataset, folder: Path) -> None:
     lead = ("product", "season") if "season" in result.dims else ("product",)
     places = place_dims(result)
     by_place = [str(name) for name, array in result.items() if places[0] in array.dims]
-    table = table_along(result, (*lead, *places), by_place)
+    table = _table_along(result, (*lead, *places), by_place)
     table["best"] = np.array([*result["product"].values, ""], object)[table["best"]]
     with replacing(folder / COMPARISON) as draft:
         result.to_netcdf(draft, engine="netcdf4")
-        write_csv(table_along(result, lead), folder / "area.csv")
+        write_csv(_table_along(result, lead), folder / "area.csv")
         write_csv(table[table["count"] > 0], folder / "places.csv")
 
 
@@ -167,17 +173,17 @@ def place_dims(result: xr.Dataset) -> tuple[str, ...]:
     return ("location",) if "location" in result.dims else ("y", "x")
 
 
-def write_proxy(result: xr.Dataset, folder: Path) -> None:
+def _write_proxy(result: xr.Dataset, folder: Path) -> None:
     with replacing(folder / PROXY) as draft:
         result.to_netcdf(draft, engine="netcdf4")
-        write_csv(table_along(result, ("location",)), folder / "scores.csv")
+        write_csv(_table_along(result, ("location",)), folder / "scores.csv")
         if "group" in result.dims:
-            write_csv(table_along(result, ("group", "indicator")), folder / "agreement.csv")
+            write_csv(_table_along(result, ("group", "indicator")), folder / "agreement.csv")
         else:
-            (folder / "agreement.csv").unlink(missing_ok=True)  # it would be of an earlier run
+            (folder / "agreement.csv").unlink(missing_ok=True)  # left by an earlier run
 
 
-def pixel_table(scores: xr.Dataset) -> pd.DataFrame:
+def _score_table(scores: xr.Dataset) -> pd.DataFrame:
     places = [name for name, coordinate in scores.coords.items() if coordinate.ndim]
     table = scores.drop_vars(scores.coords.keys() - set(places)).to_dataframe(scores["n"].dims)
     table["status"] = table["status"].map({status.value: status.name.lower() for status in Status})
@@ -185,13 +191,13 @@ def pixel_table(scores: xr.Dataset) -> pd.DataFrame:
     return table[first + [name for name in table if name not in first]]
 
 
-def parameter_table(parameters: xr.Dataset) -> pd.DataFrame:
+def _parameter_table(parameters: xr.Dataset) -> pd.DataFrame:
     first = ("status", *PARAMETERS, *RANGE, *SCORES, *(f"holdout_{name}" for name in SCORES))
     names = [name for name in dict.fromkeys((*first, *map(str, parameters))) if name in parameters]
-    return table_along(parameters, pixel_dims(parameters), names)
+    return _table_along(parameters, pixel_dims(parameters), names)
 
 
-def table_along(
+def _table_along(
     result: xr.Dataset, dims: tuple[str, ...], names: Iterable[str] | None = None
 ) -> pd.DataFrame:
     """A row for each element of ``dims``: its coordinates, then variables, with flags in words."""
@@ -207,7 +213,7 @@ def table_along(
 
 
 _FOLDERS: dict[str | None, tuple[tuple[str, ...], Callable[[xr.Dataset, Path], None]]] = {
-    "validation": (VALIDATION_FILES, write_validation),
-    "comparison": (COMPARISON_FILES, write_comparison),
-    "proxy": (PROXY_FILES, write_proxy),
+    "validation": (VALIDATION_FILES, _write_validation),
+    "comparison": (COMPARISON_FILES, _write_comparison),
+    "proxy": (PROXY_FILES, _write_proxy),
 }

@@ -33,8 +33,8 @@ def test_a_station_s_table_is_calibrated_and_reused(run, data):
     with pytest.raises(smgrid.SmgridError, match="exists"):
         run("sm2rain calibrate -o part.zarr", *table)
     run("report part.zarr -o page.html")
-    with pytest.raises(smgrid.SmgridError, match="parameters alone"):
-        run("export part.zarr -o part.nc")
+    run("export part.zarr -o part.nc")
+    assert xr.load_dataset("part.nc").z.item() == pytest.approx(scores.z)
 
 
 def test_a_product_is_judged_on_its_cube_s_rain_unless_that_is_circular(run, simulated):

@@ -72,6 +72,20 @@ def test_a_cube_that_changed_or_went_is_not_used(stores, simulated, tmp_path):
     assert "no rain data" in text
 
 
+def test_a_product_of_a_table_finds_the_table_and_accepts_it_as_its_cube(simulated, tmp_path):
+    site = simulated.isel(y=0, x=0).to_dataframe()
+    table, probe = tmp_path / "site.csv", tmp_path / "probe.csv"
+    site[["lat", "lon", "precipitation"]].assign(probe_a=site.soil_moisture).to_csv(table)
+    site[["lat", "lon"]].assign(soil_moisture=site.truth).to_csv(probe)
+    cube = smgrid.open_cube(table, variable={"soil_moisture": "probe_a"})
+    smgrid.write(smgrid.gapfill(cube), tmp_path / "t.zarr")
+    line = (tmp_path / "t.zarr", "--stations", probe, "-o", tmp_path / "out", "--overwrite")
+    found = run(*line)
+    assert "driving rain at 1" in found
+    assert "Warning" not in found
+    assert run(*line, "--cube", table.rename(tmp_path / "moved.csv")) == found
+
+
 def test_csv_keeps_numbers_and_disarms_text(tmp_path):
     frame = pd.DataFrame({"=a": [-1.5, 2], "b": ["-2+3", " =x"]}, pd.Index(["+p", "q"], name="i"))
     write_csv(frame, tmp_path / "t.csv")

@@ -168,7 +168,8 @@ def test_the_command_prints_medians_and_writes_each_pixel(few, client, tmp_path)
         "too_few_dry_downs",
     ]
     for output, cause in [
-        ("scores.csv", "--overwrite"),
+        ("scores.csv", "exists. Use overwrite=True"),
+        ("scores.zarr", "End the name in .csv"),
         ("cube/zarr.json", "input"),
         ("", "not a file"),
     ]:

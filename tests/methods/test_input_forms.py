@@ -149,6 +149,31 @@ def test_compare(cube, stations, form):
     assert expected["rmse"].sel(product="relative", season="all").max() < 1e-6
 
 
+@pytest.mark.parametrize("form", [long_names, stacked])
+def test_every_result_is_exported(cube, stations, form, tmp_path):
+    given = form(cube)
+    fitted = sm2rain.calibrate(given, daily="linear")
+    results = {
+        "scores.csv": (smgrid.crossvalidate(given.chunk(), "linear"), "", "rmse"),
+        "parameters.csv": (fitted, "", "z"),
+        "proxy": (sm2rain.proxy(given, None, fitted, daily="linear"), "scores.csv", "proxy_pbias"),
+        "validation": (smgrid.validate(given, stations), "scores.csv", "rmse"),
+        "comparison": (smgrid.compare({"a": given}, stations), "places.csv", "rmse"),
+    }
+    for name, (result, table, column) in results.items():
+        smgrid.export(result, tmp_path / name)
+        written = pd.read_csv(tmp_path / name / table)[column]
+        np.testing.assert_allclose(written, result[column].values.ravel(), err_msg=name)
+        with pytest.raises(SmgridError, match="exists"):
+            smgrid.export(result, tmp_path / name)
+        smgrid.export(result, file := tmp_path / f"{name}.nc")
+        np.testing.assert_array_equal(xr.load_dataset(file)[column], result[column])
+    with pytest.raises(SmgridError, match="Name a folder"):
+        smgrid.export(results["validation"][0], tmp_path / "validation.csv")
+    with pytest.raises(SmgridError, match="only a whole result"):
+        smgrid.export(results["validation"][0][["rmse"]], tmp_path / "part")
+
+
 def test_statistics_take_times_in_any_zone(cube):
     truth, rain = cube["truth"], cube["precipitation"]
     expected = smgrid.metrics(cube["soil_moisture"], truth)

@@ -20,9 +20,10 @@ def test_rain_given_moisture_by_hand():
     np.testing.assert_allclose(error, 0, atol=1e-7)
 
 
-def test_rain_comes_from_the_nearest_cell_within_reach():
+@pytest.mark.parametrize("lon", [-95, 265])
+def test_rain_comes_from_the_nearest_cell_within_reach(lon):
     weather = series_cube(np.zeros((2, 6)), [np.arange(6), np.full(6, 9)])
-    weather = weather.assign_coords(lat=("location", [40, 41]), lon=("location", [-95, -95]))
+    weather = weather.assign_coords(lat=("location", [40, 41]), lon=("location", [lon, lon]))
     stations = series_cube(np.zeros((2, 3)), step="1D")
     stations = stations.assign_coords(lat=("location", [40.1, 45]), lon=("location", [-95, -95]))
     rain = do_2024.with_weather(stations, weather).precipitation

@@ -146,7 +146,7 @@ def open_parameters(given: Parameters, cube: xr.Dataset) -> xr.Dataset:
         for name, value in given.items():
             check_choice("parameter", name, (*PARAMETERS, *RANGE))
             if not isinstance(value, xr.DataArray):
-                check_number(name, value, least=0)
+                check_number(str(name), value, least=0)
         parameters = normalised(xr.Dataset(dict(given)))
     else:
         raise SmgridError(

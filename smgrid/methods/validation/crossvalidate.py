@@ -81,7 +81,8 @@ def crossvalidate(
     >>> scores = smgrid.crossvalidate(smgrid.sample(), ["linear", "pqf"])
     >>> scores["rmse"].dims
     ('method', 'y', 'x')
-    >>> error = scores["rmse"].sel({"method": "linear"}).median()
+    >>> scores["rmse"].sel({"method": "linear"}).shape
+    (6, 10)
     """
     if methods is None:
         methods = ["linear", "dct", *(["pqf", "smoother"] if "precipitation" in cube else [])]

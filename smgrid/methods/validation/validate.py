@@ -15,8 +15,8 @@ import xarray as xr
 from smgrid.core.errors import option, warn
 from smgrid.cube.schema import check_cube, provenance, recorded, source_of
 from smgrid.grids.geometry import Geometry
-from smgrid.ingestion.inputs import CubeLike, as_cube, as_series
-from smgrid.ingestion.source_cube import recorded_cubes, recorded_path
+from smgrid.ingestion.inputs import CubeLike, as_series
+from smgrid.ingestion.source_cube import open_source, recorded_cubes, recorded_path
 from smgrid.methods.validation.cube_series import (
     WrongCubeError,
     driven_by_gauges,
@@ -124,7 +124,7 @@ def validate(
     first, slots = next(iter(named.values())), common_slots(named)
     search = cube is None and isinstance(first_of(products), str | os.PathLike)
     if (cube := _recorded_cube(first) if search else cube) is not None:
-        check_cube(cube := with_places(as_cube(cube), "soil_moisture", "cube"))
+        check_cube(cube := with_places(open_source(cube, first), "soil_moisture", "cube"))
     stations = with_places(as_series(stations, variable, units), "soil_moisture", "stations")
     stations = in_time_order(stations, ["soil_moisture", "precipitation"])
     rain = None if rain is None else _series(rain, "precipitation", "rain")

@@ -1,1 +1,0 @@
-from smgrid.ingestion.source_cube import recorded_cubes  # noqa: F401
