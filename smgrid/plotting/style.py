@@ -26,13 +26,14 @@ def date_axis(axes: Axes) -> None:
 def add_legend(axes: Axes, handles: list, columns: int = 7, below: bool = False) -> None:
     """A legend outside the axes, so that it hides no data."""
     place: dict = {"loc": "lower left", "bbox_to_anchor": (0, 1.01)}
-    if below:
+    if below:  # on a user's axes, which may be narrow
+        columns = max(min(columns, int(inches_wide(axes) / _INCHES_A_KEY)), 1)
         under_ticks = offset_copy(axes.transAxes, axes.figure.figure, y=-28, units="points")
         place = {"loc": "upper left", "bbox_to_anchor": (0, 0), "bbox_transform": under_ticks}
     legend = axes.legend(
         handles,
         [handle.get_label() for handle in handles],
-        ncols=max(min(columns, int(inches_wide(axes) / _INCHES_A_KEY)), 1),
+        ncols=columns,
         frameon=False,
         columnspacing=1.3,
         handletextpad=0.5,

@@ -42,7 +42,10 @@ def _product_page(product: xr.Dataset) -> Page:
     means = means.compute()
     day = moisture.isel(time=-1 - int(means["count"].values[::-1].argmax())).compute()
     maps = {
-        "One day": (f"{moment(day['time'].values.flat[0])}, the last with the most values.", day),
+        "One day": (
+            f"{moment(day['time'].values.flat[0])}, the last day with the most values.",
+            day,
+        ),
         "Mean": ("The mean over all days that have a value.", means["mean"]),
     }
     scale = Scale(MOISTURE_UNITS, "YlGnBu")
@@ -59,7 +62,12 @@ def _product_page(product: xr.Dataset) -> Page:
         title=f"Downscaled soil moisture: {record['method']}",
         subtitle=f"After Mao et al. (2019) · {counted(product.sizes['time'], 'day')}",
         warnings=[SIMULATED] * is_simulated(product),
-        headlines=[],
+        headlines=[
+            Headline(f"{geometry.lat.size:,}", "cells", "on the fine grid"),
+            Headline(
+                percent(means["count"].sum().item(), moisture.size), "have a value", "over all days"
+            ),
+        ],
         sections=[
             Section("Soil moisture", lead, [*parts, *_importances(product)]),
             Section("How it was made", "What was downscaled, and with which settings.", tables),

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from smgrid.core.errors import command, spelled
+from smgrid.core.errors import spelled
 from smgrid.core.words import (
     MOISTURE_UNITS,
     median,
@@ -217,9 +217,9 @@ def _maps(context: ReportContext) -> list[Part]:
         scale = Scale("% of slots", "YlOrBr", None if np.nanmax(long_gaps) else (0, 1))
         panels.append(("Slots in a long gap", caption, long_gaps, scale))
     if context.has_maps and "rmse" in context.maps:
-        caption = spelled(
+        caption = (
             "This is against the retrievals that the method was fitted to, so it is not the skill "
-            f"in gaps. {command('crossval', function='crossvalidate')} measures that."
+            "in gaps. A cross-validation measures that."
         )
         scale = Scale(MOISTURE_UNITS, "magma_r")
         panels.append(("RMSE of the fit", caption, context.fitted_map("rmse"), scale))
