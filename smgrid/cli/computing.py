@@ -22,14 +22,10 @@ def computing(
 ) -> Iterator[None]:
     """Start a cluster. A small job runs in this process, unless the user asks for a cluster."""
     logging.getLogger("distributed.client").setLevel(logging.CRITICAL)  # our error is one line
-    here = small and not asks_for_cluster(workers, scheduler, cluster)
+    address = scheduler or os.environ.get("DASK_SCHEDULER_ADDRESS")
+    here = small and workers is None and cluster is None and not address
     with exiting_on_signals() if here else smgrid.cluster.connect(workers, scheduler, cluster):
         yield
-
-
-def asks_for_cluster(workers: int | None, scheduler: str | None, cluster: str | None) -> bool:
-    address = scheduler or os.environ.get("DASK_SCHEDULER_ADDRESS")
-    return workers is not None or cluster is not None or bool(address)
 
 
 def is_small(cube: "xr.Dataset") -> bool:
@@ -68,21 +64,3 @@ def write_output(result: "xr.Dataset", output: str, overwrite: bool) -> "xr.Data
     columns = [str(name) for name, array in result.items() if "time" in array.dims]
     smgrid.export(result, output, variables=[*columns, "status"], overwrite=overwrite)
     return result
-
-
-def write_result(
-    result: "xr.Dataset", source: "xr.Dataset", output: str, overwrite: bool
-) -> "xr.Dataset":
-    return write_output(result, output, overwrite)
-
-
-def in_blocks(cube: "xr.Dataset") -> "xr.Dataset":
-    """Lazy, in blocks of pixels, so that the work shows progress and runs on any cluster."""
-    from smgrid.cube.blocks import block_shape
-    from smgrid.cube.schema import pixel_dims
-
-    if cube.chunks:
-        return cube
-    lazy = cube.chunk(block_shape(cube.sizes, pixel_dims(cube))).assign_coords(cube.coords)
-    lazy.encoding = cube.encoding
-    return lazy
