@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from smgrid.core.variables import in_words
 from smgrid.core.words import median, number, status_name
 from smgrid.cube.schema import FORMAT_KEY, PERIODS, pixel_dims, recorded
 from smgrid.grids.geometry import Geometry
@@ -128,7 +129,11 @@ def _inputs(ingest: dict) -> Lines:
     skipped = [("Skipped", f"{path}: {reason}") for path, reason in ingest["skipped"].items()]
     if (more := len(skipped) - _MOST_SKIPPED) > 0:
         skipped[_MOST_SKIPPED:] = [("Skipped", f"{more:,} more, listed in attribute smgrid_ingest")]
-    return lines + skipped
+    stamps = [
+        (in_words(variable).capitalize(), f"each value is taken to be for {text}")
+        for variable, text in ingest.get("time_stamps", {}).items()
+    ]
+    return lines + stamps + skipped
 
 
 def _details(used: dict) -> str:

@@ -278,3 +278,14 @@ def test_summaries_of_uneven_times_and_of_no_time(simulated, tmp_path):
     assert means["months"]["Time"].startswith("8 times, unevenly spaced, 2020-01-01")
     assert means["map"]["Place"].startswith("6 x 10 cells, lat 41.")
     assert "Time" not in means["map"]
+
+
+@pytest.mark.filterwarnings("ignore:.*rain")
+def test_the_summary_says_which_hours_daily_rain_was_taken_for():
+    days = pd.date_range("2020-06-01", periods=6).strftime("%Y-%m-%d")
+    table = pd.DataFrame({"date": days, "soil_moisture": np.linspace(0.1, 0.2, 6), "rain": 1.0})
+    cube = smgrid.open_cube(table, step="12h")
+    for each in (cube, smgrid.gapfill(cube, "linear")):
+        assert ("Rain", "each value is taken to be for the 24 h that begin on its date") in summary(
+            each
+        )
