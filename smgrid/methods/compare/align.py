@@ -12,8 +12,7 @@ from smgrid.cube.schema import check_range, recorded
 from smgrid.grids.geometry import Geometry
 from smgrid.grids.slots import Slots
 from smgrid.methods.compare.places import Target, window_of
-from smgrid.methods.validation.pixels import with_places
-from smgrid.methods.validation.sampling import in_time_order
+from smgrid.methods.validation.sampling import in_time_order, with_places
 from smgrid.parallel.mapping import map_kernel
 
 REFERENCE = "reference"

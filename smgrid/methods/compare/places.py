@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 
 from smgrid.core.errors import SmgridError, option
 from smgrid.grids.geometry import Geometry
-from smgrid.methods.validation.pixels import series_at
+from smgrid.methods.validation.sampling import series_at
 from smgrid.parallel.mapping import map_kernel
 
 _LEAST_AREA = 0.5  # of a cell, as in ingest

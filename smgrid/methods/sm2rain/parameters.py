@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from smgrid.core.errors import SmgridError, either
+from smgrid.core.errors import SmgridError, option
 from smgrid.core.options import check_choice, check_number, shown
 from smgrid.core.paths import Location
 from smgrid.core.variables import VARIABLES, coded, described
@@ -204,7 +204,7 @@ def annual_rain_of(cube: xr.Dataset) -> xr.DataArray:
     if "precipitation" not in cube:
         raise SmgridError(
             f"{source_of(cube)} has no precipitation to tell its class of rain from. Give the "
-            f"annual rain: {either('--annual-rain MM', 'preset(mm)')}."
+            f"annual rain in mm with {option('annual_rain')}."
         )
     rain, days = cube["precipitation"], step_days(cube)
     series, total = rain.variable.astype(float), xr.Variable((), 0.0)

@@ -26,8 +26,14 @@ from smgrid.methods.sm2rain.parameters import (
     preset,
     rain_class,
 )
-from smgrid.methods.validation.pixels import series_at, with_places
-from smgrid.methods.validation.sampling import in_time_order, means_at, totals_at, values_at
+from smgrid.methods.validation.sampling import (
+    in_time_order,
+    means_at,
+    series_at,
+    totals_at,
+    values_at,
+    with_places,
+)
 from smgrid.stats.metrics import metrics
 
 _INDICATORS = ("pearson", "nrmse", "pbias")

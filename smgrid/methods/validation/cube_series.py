@@ -7,8 +7,7 @@ from smgrid.core.errors import SmgridError
 from smgrid.cube.schema import check_range, recorded, source_of
 from smgrid.grids.geometry import Geometry
 from smgrid.methods.validation.pairs import Pairs, Sensors, period, station_rows
-from smgrid.methods.validation.pixels import series_at
-from smgrid.methods.validation.sampling import totals_at
+from smgrid.methods.validation.sampling import series_at, totals_at
 
 _SAME_PIXEL_KM = 0.1
 _LEAST_SHARE = 0.5  # a source of rain must have a value at this share of a station's pairs

@@ -16,8 +16,7 @@ from smgrid.core.options import ThresholdSet, threshold
 from smgrid.cube.schema import check_cube, check_range, recorded, source_of, step_days
 from smgrid.grids.geometry import Geometry, Match
 from smgrid.ingestion.inputs import CubeLike, as_cube
-from smgrid.methods.validation.pixels import series_at, with_places
-from smgrid.methods.validation.sampling import values_at
+from smgrid.methods.validation.sampling import series_at, values_at, with_places
 
 Products: TypeAlias = CubeLike | Sequence[CubeLike] | Mapping[str, CubeLike]
 NAMES = ("network", "station", "sensor")

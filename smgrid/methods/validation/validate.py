@@ -37,8 +37,7 @@ from smgrid.methods.validation.pairs import (
     pair_up,
     station_rows,
 )
-from smgrid.methods.validation.pixels import series_at, with_places
-from smgrid.methods.validation.sampling import in_time_order, values_at
+from smgrid.methods.validation.sampling import in_time_order, series_at, values_at, with_places
 from smgrid.stats.metrics import metrics, ratio, score_block
 from smgrid_kernels.peaks import FALSE_ALARMS, HITS, MISSES, count_events
 
