@@ -43,7 +43,7 @@ _COLUMNS = (*PARAMETERS, *RANGE, "status")
 
 def estimate(
     cube: CubeLike,
-    parameters: Parameters | None = None,
+    parameters: Parameters | None,
     *,
     own_range: bool | None = None,
     allow_circular: bool = False,
@@ -62,8 +62,8 @@ def estimate(
         unless the calibration kept them. The path of a product brings its cube's weather too.
     parameters
         The result of ``calibrate`` for the same places or of ``preset``, its path, or its table.
-        Or numbers with the same names and units, such as ``{"z": 60, "a": 5, "b": 2}``. The
-        default is the published set for each place's class of annual rain. The path of a
+        Or numbers with the same names and units, such as ``{"z": 60, "a": 5, "b": 2}``.
+        None means the published set for each place's class of annual rain. The path of a
         calibration by class of rain is applied in the same way, if the cube has rain.
     own_range
         Scale soil moisture by this cube's range, and not by the range stored with the parameters.
@@ -88,7 +88,7 @@ def estimate(
 
     Examples
     --------
-    >>> rain = smgrid.sm2rain.estimate(smgrid.sample(), annual_rain=800, daily="linear")
+    >>> rain = smgrid.sm2rain.estimate(smgrid.sample(), None, annual_rain=800, daily="linear")
     >>> rain["precipitation"].sizes["time"], rain["precipitation"].attrs["units"]
     (200, 'mm')
     """

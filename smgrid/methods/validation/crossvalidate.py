@@ -27,7 +27,7 @@ _COVERAGE = {"long_name": "share of scored retrievals inside the 90% interval", 
 @takes_cube
 def crossvalidate(
     cube: xr.Dataset,
-    methods: str | Iterable[str] | None = None,
+    methods: str | Iterable[str] | None,
     pattern: str = "random",
     *,
     seed: int = 0,
@@ -46,8 +46,8 @@ def crossvalidate(
     cube
         A Dataset, a path or a table, as for ``gapfill``.
     methods
-        One or more names that ``gapfill`` knows, such as ``["linear", "pqf", "smoother"]``. The
-        default is ``linear`` and ``dct``, and also ``pqf`` and ``smoother`` if the cube has rain.
+        One or more names that ``gapfill`` knows, such as ``["linear", "pqf", "smoother"]``.
+        None means ``linear`` and ``dct``, and also ``pqf`` and ``smoother`` if the cube has rain.
     pattern
         ``random`` hides single retrievals, and ``blocks`` whole spans. A grid loses the same
         slots everywhere.
