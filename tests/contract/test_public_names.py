@@ -19,4 +19,4 @@ def test_no_other_module_offers_a_name():
     offering = [
         n for n in found if "._" not in n and importlib.import_module(n).__dict__.get("__all__")
     ]
-    assert offering == ["smgrid.cluster", "smgrid.sm2rain"]
+    assert offering == ["smgrid.cluster", "smgrid.plot", "smgrid.sm2rain"]

@@ -9,7 +9,8 @@ import pytest
 import smgrid
 
 MODULES = [each.name for each in pkgutil.walk_packages(smgrid.__path__, "smgrid.")]
-PUBLIC = {*smgrid.__all__, *smgrid.sm2rain.__all__, *smgrid.cluster.__all__}
+OWN_MODULES = (smgrid.cluster, smgrid.plot, smgrid.sm2rain)
+PUBLIC = {*smgrid.__all__, *(name for each in OWN_MODULES for name in each.__all__)}
 EXAMPLES = [
     example
     for name in MODULES
@@ -28,3 +29,15 @@ def test_the_example_gives_what_it_shows(example, tmp_path, monkeypatch):
         example.globs = {"smgrid": smgrid}  # a reader has none of the module's own names
     runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE)
     assert runner.run(example).failed == 0
+
+
+def test_each_public_function_has_an_example_that_runs():
+    public = [getattr(module, name) for module in (smgrid, *OWN_MODULES) for name in module.__all__]
+    run = {
+        example.name
+        for example in EXAMPLES
+        if not any(line.options.get(doctest.SKIP) for line in example.examples)
+    }
+    names = {f"{each.__module__}.{each.__name__}" for each in public if callable(each)}
+    assert len(names) > 25
+    assert names - run == set()
