@@ -7,11 +7,11 @@ import numpy as np
 import xarray as xr
 
 from smgrid.core.errors import SmgridError
+from smgrid.core.paths import FORMAT_KEY
 from smgrid.core.variables import UNIT_SPELLINGS, VARIABLES
 from smgrid.core.version import __version__
 
 FORMAT_VERSION = 1
-FORMAT_KEY = "smgrid_format_version"
 UNFINISHED_KEY = "smgrid_unfinished"
 LEDGER_GROUP = "smgrid_ledger"
 PERIODS = "smgrid_periods"  # in the encoding of a table's cube: each site's first and last time
@@ -44,7 +44,7 @@ def product_of(
     attributes: dict[str, dict[str, Any]],
     **records: Any,
 ) -> xr.Dataset:
-    """A method's ``results`` as a dataset, placed as ``cube`` is and carrying its history."""
+    """A method's ``results`` as a dataset, with the coordinates and the history of ``cube``."""
     moisture = cube["soil_moisture"]
     mapping = moisture.attrs.get("grid_mapping", moisture.encoding.get("grid_mapping"))
     located = {"grid_mapping": mapping} if mapping in cube.variables else {}
@@ -79,7 +79,7 @@ def source_of(cube: xr.Dataset) -> str:
 
 
 def pixel_dims(cube: xr.Dataset) -> tuple[str, ...]:
-    """The dimensions that a series' place is given by: y and x, location, or the user's own."""
+    """The dimensions of space: y and x, location, or the user's own."""
     arrays = list(cube.data_vars.values())
     series = [array for array in arrays if "time" in array.dims]
     placed = [cube["status"]] if is_timeless(cube) else series or arrays

@@ -112,10 +112,10 @@ def _files(collection: Collection, box: Box | None, first: float, last: float) -
             hits = query.hits()
             granules = query.get(hits) if hits else []
             if len(granules) < hits:
-                raise network.Passing(f"it listed only {len(granules)} of {hits} granules")
+                raise network.TransientFailure(f"it listed only {len(granules)} of {hits} granules")
             return [file for granule in granules for file in _data_files(granule, collection)]
         except (AttributeError, KeyError, TypeError, ValueError):
-            raise network.Passing("its answer was not a list of granules") from None
+            raise network.TransientFailure("its answer was not a list of granules") from None
 
 
 def _data_files(granule: Any, collection: Collection) -> Iterator[RemoteFile]:

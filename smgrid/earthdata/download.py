@@ -14,11 +14,11 @@ from uuid import uuid4
 
 import h5py
 
-from smgrid.core.errors import SmgridError
+from smgrid.core.errors import SmgridError, option
 from smgrid.core.paths import is_remote, locate
 from smgrid.earthdata import network
 from smgrid.earthdata.catalogue import RemoteFile, choose, search
-from smgrid.earthdata.network import Failure, Passing, Refused
+from smgrid.earthdata.network import AccessRefused, Failure, TransientFailure
 from smgrid.grids.box import parse_box
 from smgrid.grids.slots import parse_period
 from smgrid.parallel.tasks import tracker
@@ -76,13 +76,13 @@ def fetch(files: list[RemoteFile], folder: Path) -> None:
                     done, in_a_row = done + 1, 0
                 except Failure as failure:
                     failed[futures[future]] = failure
-                    in_a_row += isinstance(failure, Passing | Refused)
+                    in_a_row += isinstance(failure, TransientFailure | AccessRefused)
                     if in_a_row >= _FAILURES_IN_A_ROW:
                         break
                 advance()
     except OSError as error:
         raise SmgridError(
-            f"{folder}: cannot write there: {error.strerror}. Mend that, and the same command "
+            f"{folder}: cannot write there: {error.strerror}. Correct that, and the same command "
             "fetches the rest."
         ) from None
     finally:
@@ -93,7 +93,7 @@ def fetch(files: list[RemoteFile], folder: Path) -> None:
     if failed:
         name = min(failed)
         remedy = "The same command fetches the rest."
-        if isinstance(failed[name], Refused):
+        if isinstance(failed[name], AccessRefused):
             remedy = (
                 "Check that your token has not expired, and that your Earthdata profile has "
                 "approved this archive and its licence."
@@ -111,7 +111,7 @@ def _fetch_once(session: Any, file: RemoteFile, folder: Path, stop: threading.Ev
         with session.get(file.url, stream=True, timeout=network.TIMEOUT) as response:
             network.check(response)
             if "html" in response.headers.get("Content-Type", ""):
-                raise Refused("the server sent a web page in place of the file")
+                raise AccessRefused("the server sent a web page in place of the file")
             with part.open("xb") as stream:
                 for chunk in response.iter_content(2**18):
                     if stop.is_set():
@@ -122,11 +122,11 @@ def _fetch_once(session: Any, file: RemoteFile, folder: Path, stop: threading.Ev
                 stream.flush()
                 os.fsync(stream.fileno())
         if file.size_is_exact and (size := part.stat().st_size) != file.size:
-            raise Passing(f"{size:,} bytes came, where the catalogue says {file.size:,}")
+            raise TransientFailure(f"{size:,} bytes came, where the catalogue says {file.size:,}")
         if digest and file.checksum and digest.hexdigest() != file.checksum[1]:
-            raise Passing("its checksum is not the catalogue's")
+            raise TransientFailure("its checksum is not the catalogue's")
         if not _is_granule(part):
-            raise Passing("what came is not a whole HDF or NetCDF file")
+            raise TransientFailure("what came is not a whole HDF or NetCDF file")
         part.replace(folder / file.name)
     finally:
         part.unlink(missing_ok=True)
@@ -178,7 +178,7 @@ def make_plan(
         if in_the_way and not overwrite:
             raise SmgridError(
                 f"{len(in_the_way):,} file(s) in {output} are cut short or differ from NASA's, "
-                f"such as {in_the_way[0]}. Add --overwrite to fetch those again."
+                f"such as {in_the_way[0]}. Add {option('overwrite', True)} to fetch those again."
             )
         had = len(files) - len(missing)
         lines.append((name, f"{title}: {amount(missing)} to fetch, {had:,} already here"))
@@ -191,7 +191,7 @@ def _folder(output: str) -> Path:
         raise SmgridError("Downloads go to a local folder, not to a URL.")
     folder = Path(locate(output)[1])
     if folder.exists() and not folder.is_dir():
-        raise SmgridError(f"{output} is a file. Give -o a folder.")
+        raise SmgridError(f"{output} is a file. Give a folder as the output.")
     return folder
 
 

@@ -26,11 +26,11 @@ class Failure(Exception):
     """A request failed, in words that are safe to print."""
 
 
-class Passing(Failure):
+class TransientFailure(Failure):
     """Another try may succeed."""
 
 
-class Refused(Failure):
+class AccessRefused(Failure):
     """The server does not accept this user, so other files would fare no better."""
 
 
@@ -67,18 +67,18 @@ def log_in() -> Any:
 
 
 def with_retries(attempt: Callable[[], T], stop: threading.Event | None = None) -> T:
-    """The result of the first attempt that meets no passing trouble."""
+    """The result of the first attempt that does not fail transiently."""
     stop = stop or threading.Event()
     for pause in PAUSES:
         try:
             return _explained(attempt)
-        except Passing:
+        except TransientFailure:
             if stop.wait(pause):
                 raise
     try:
         return _explained(attempt)
-    except Passing as failure:
-        raise Passing(f"{failure} ({len(PAUSES) + 1} tries)") from None
+    except TransientFailure as failure:
+        raise TransientFailure(f"{failure} ({len(PAUSES) + 1} tries)") from None
 
 
 def _explained(attempt: Callable[[], T]) -> T:
@@ -86,23 +86,23 @@ def _explained(attempt: Callable[[], T]) -> T:
     try:
         return attempt()
     except errors.SSLError:
-        raise Passing("no secure connection could be made") from None
+        raise TransientFailure("no secure connection could be made") from None
     except errors.Timeout:
-        raise Passing("the server did not answer in time") from None
+        raise TransientFailure("the server did not answer in time") from None
     except errors.TooManyRedirects:
-        raise Refused("the server keeps asking for a login") from None
+        raise AccessRefused("the server keeps asking for a login") from None
     except errors.InvalidHeader:
-        raise Refused("the token holds characters that a token cannot") from None
+        raise AccessRefused("the token holds characters that a token cannot") from None
     except errors.JSONDecodeError:
-        raise Passing("the server's answer was garbled") from None
+        raise TransientFailure("the server's answer was garbled") from None
     except errors.RequestException:
-        raise Passing("the connection failed or broke") from None
+        raise TransientFailure("the connection failed or broke") from None
 
 
 def check(response: Any, **_: Any) -> None:
     status = response.status_code
     if status in (401, 403):
-        raise Refused(f"the server refused access (HTTP {status})")
+        raise AccessRefused(f"the server refused access (HTTP {status})")
     if status >= 400:
-        passing = status in (408, 429) or status >= 500
-        raise (Passing if passing else Failure)(f"the server answered HTTP {status}")
+        transient = status in (408, 429) or status >= 500
+        raise (TransientFailure if transient else Failure)(f"the server answered HTTP {status}")

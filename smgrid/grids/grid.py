@@ -72,7 +72,7 @@ class Grid:
 
     @property
     def lattice(self) -> "Grid":
-        """The whole of what this is a window of."""
+        """The global grid that this is a window of."""
         if self.in_degrees:
             rows, cols = (90 - self.y0) / self.dy, (180 - self.x0) / self.dx - 0.5
             return self.window(range(math.ceil(rows - 1e-6)), range(math.ceil(cols - 1e-6)))
@@ -196,7 +196,7 @@ def cells_in(grid: Grid, box: Box) -> Grid:
 
 @lru_cache(maxsize=64)
 def cells_under(grid: Grid, other: Grid) -> Grid:
-    """The cells that regridding onto ``other`` draws on."""
+    """The cells that are needed to regrid onto ``other``."""
     if grid.name == other.name:
         return _clipped(other, grid, other.crosses_date_line)
     return cells_around(grid, other.box)
@@ -209,7 +209,7 @@ def cells_around(grid: Grid, box: Box) -> Grid:
         raise SmgridError(
             f"The box {box} cannot be cut from a projected grid, {grid.name}. {_SIDES}"
         )
-    if grid.crs:  # a projection can go astray far from its own region
+    if grid.crs:  # a projection can be wrong far from its own region
         own = grid.box
         box = Box(*map(max, box[:2], own[:2]), *map(min, box[2:], own[2:]))
         if box.west >= box.east or box.south >= box.north:

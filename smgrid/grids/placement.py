@@ -1,6 +1,6 @@
-"""From the cell centres that a file states to a window of a lattice.
+"""Find the window of a lattice that has the cell centres of a file.
 
-Files of one product come to the same lattice, whatever their extent, their direction, their range
+All files of one product get the same lattice, whatever their extent, their direction, their range
 of longitude and the rounding of their centres.
 """
 
