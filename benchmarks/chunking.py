@@ -35,7 +35,7 @@ from common import (
     timed,
     write_maps,
 )
-from smgrid.cube import blocks, manifest, open
+from smgrid.cube import blocks, open
 from smgrid.cube import store as store_module
 from smgrid.ingestion import granules, transpose
 from smgrid.ingestion.gather import GATHER
@@ -92,7 +92,7 @@ def laid_out(layout):
     if layout.inner:
         swaps.append((xr.Dataset, "to_zarr", to_shards))
         swaps.append((open, "_blocks", lambda _: {"y": layout.side, "x": layout.side}))
-        swaps.append((manifest, "add_manifest", lambda *_: None))  # it counts no shards
+        swaps.append((store_module, "add_manifest", lambda *_: None))  # it counts no shards
     if layout.by_image:
         swaps.append((granules, "fill_cube", fill_by_image))
     with ExitStack() as stack:
@@ -104,7 +104,7 @@ def laid_out(layout):
 
 def fill_by_image(build, layout, slabs, settings, *_):
     template = transpose._template(layout, settings).transpose("time", ...)
-    store_module.create(template, url := build.url("new"), {"time": MAPS_A_CHUNK})
+    store_module.create_store(template, url := build.url("new"), {"time": MAPS_A_CHUNK})
     return run_tasks("", [task(write_images, url, layout, slab, settings) for slab in slabs])
 
 

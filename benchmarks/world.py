@@ -61,7 +61,7 @@ def scanned(images, paths):
         image = images[path][0]
         found.images += images[path]
         found.stamps[path] = f"{path} 8000000 1700000000000000000"
-        found.offers.setdefault((image.variable, image.label, image.grid.name), {})[path] = (
+        found.windows.setdefault((image.variable, image.label, image.grid.name), {})[path] = (
             image.grid
         )
         found.grids.setdefault(image.variable, {}).setdefault(image.grid, path)

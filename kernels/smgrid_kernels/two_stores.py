@@ -40,7 +40,7 @@ LANES = 24  # a whole number of vectors, and more than COUNT
 S, B, VAR_S, COV, VAR_B, INNOVATION, VARIANCE, ROWS = range(COUNT, COUNT + 8)
 
 # The columns of a tape, which has a row for each step.
-RAIN, DOUBT, RAINING, COS, SIN, FROST, WARMING, PASS, COLUMNS = range(9)
+RAIN, UNKNOWN_RAIN, RAINING, COS, SIN, FROST, WARMING, PASS, COLUMNS = range(9)
 
 _ONE = np.float32(1)
 _TRACE_MM = 0.3  # in half a day: where "raining" is half true
@@ -75,7 +75,7 @@ def record_tape(
     # One assumed shower in ten days keeps rain possible in a short or dry record.
     count = known + 10 / step_days
     typical = (total + 5.0) / count
-    doubt = max((squares + 25.0) / count / typical**2 - 1, 1.0) * half_day
+    rain_variance = max((squares + 25.0) / count / typical**2 - 1, 1.0) * half_day
     both_passes = min(mornings, evenings) >= _FEWEST_OF_A_PASS
 
     last = temperature.size - 1
@@ -86,7 +86,7 @@ def record_tape(
         recent *= per_half_day
         unknown = np.isnan(rain[t])
         tape[t, RAIN] = typical if unknown else max(rain[t], 0.0)
-        tape[t, DOUBT] = doubt if unknown else 0.0
+        tape[t, UNKNOWN_RAIN] = rain_variance if unknown else 0.0
         tape[t, RAINING] = rainy / count if unknown else recent / (recent + _TRACE_MM)
         tape[t, COS], tape[t, SIN] = calendar[t, 0], calendar[t, 1]
         tape[t, PASS] = calendar[t, 2] if both_passes else 0.0
@@ -129,7 +129,7 @@ def _growth(x: np.float32) -> np.float32:
 def drivers(tape: np.ndarray, t: int) -> tuple:
     """A row of the tape as scalars, so that the compiler knows that no lane changes it."""
     return (
-        *(tape[t, RAIN], tape[t, DOUBT], tape[t, RAINING], tape[t, COS], tape[t, SIN]),
+        *(tape[t, RAIN], tape[t, UNKNOWN_RAIN], tape[t, RAINING], tape[t, COS], tape[t, SIN]),
         *(tape[t, FROST], tape[t, WARMING], tape[t, PASS]),
     )
 
@@ -160,7 +160,9 @@ def predict(table: np.ndarray, lane: int, now: tuple) -> tuple:
     bs, bb = slow_kept * recharge * unfilled, slow_kept * (_ONE - recharge)
     noise = (
         table[STATE_NOISE * LANES + lane]
-        + (table[WETTING_NOISE * LANES + lane] + now[DOUBT]) * (wetting * kept) * (wetting * kept)
+        + (table[WETTING_NOISE * LANES + lane] + now[UNKNOWN_RAIN])
+        * (wetting * kept)
+        * (wetting * kept)
         + table[DRYING_NOISE * LANES + lane] * excess * excess
         + table[SHOWER_NOISE * LANES + lane] * now[RAINING]
     )

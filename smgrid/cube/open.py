@@ -25,7 +25,6 @@ from smgrid.core.paths import (
     url_of,
     version_of,
 )
-from smgrid.cube import manifest
 from smgrid.cube.blocks import block_shape
 from smgrid.cube.build import is_begun
 from smgrid.cube.schema import (
@@ -35,7 +34,16 @@ from smgrid.cube.schema import (
     pixel_dims,
     unfinished_error,
 )
-from smgrid.cube.store import open_array
+from smgrid.cube.store import (
+    MANIFEST_FILE,
+    DamageError,
+    chunk_name,
+    damage_error,
+    edition_of,
+    list_files,
+    missing_files,
+    open_array,
+)
 from smgrid.parallel.tasks import run_tasks, task
 
 _CHUNKS_A_TASK = 16
@@ -92,8 +100,8 @@ def _open(store: Location) -> xr.Dataset:
     else:
         raise SmgridError(f"{store}: no such file or folder.")
 
-    edition = None if filesystem.isfile(path) else manifest.edition(filesystem, path)
-    files = manifest.listing(filesystem, path)
+    edition = None if filesystem.isfile(path) else edition_of(filesystem, path)
+    files = list_files(filesystem, path)
     _check_files(store, filesystem, path, files)
     try:
         cube = xr.open_dataset(url, chunks=None, cache=False, decode_timedelta=False, **options)
@@ -105,7 +113,7 @@ def _open(store: Location) -> xr.Dataset:
         if isinstance(error, OSError) and is_remote(url):
             raise
         cause = getattr(error, "strerror", None) or str(error).splitlines()[0]
-        raise manifest.DamageError(
+        raise DamageError(
             f"{store} is damaged, or is not a Zarr or NetCDF cube: {cause}."
         ) from error
     cube.encoding["source"] = url
@@ -129,14 +137,14 @@ def _open(store: Location) -> xr.Dataset:
 
 def _check_files(store: Location, filesystem: AbstractFileSystem, path: str, files: dict) -> None:
     """Refuse a store with chunks missing. A whole variable may have been removed on purpose."""
-    missing = manifest.missing_files(filesystem, path, files)
+    missing = missing_files(filesystem, path, files)
     if not missing:
         return
     if UNFINISHED_KEY.encode() in filesystem.cat_file(f"{path}/zarr.json"):
         raise unfinished_error(os.fspath(store))
     present = {key.partition("/")[0] for key in files}
     if lost := [key for key in missing if key.partition("/")[0] in present]:
-        raise manifest.damage_error(store, "are missing", lost)
+        raise damage_error(store, "are missing", lost)
     if gone := sorted({key.partition("/")[0] for key in missing} - {LEDGER_GROUP}):
         warn(f"{store} has lost {', '.join(gone)} since it was written.")
 
@@ -154,7 +162,7 @@ class _Stored:
                 values = self._variable[key].values
             except (RuntimeError, ValueError) as error:  # what codecs raise
                 self._check_edition()
-                raise manifest.DamageError(
+                raise DamageError(
                     f"{self._url}: {self._name} is damaged ({error}). Copy or make it again."
                 ) from error
             self._check_edition()
@@ -162,7 +170,7 @@ class _Stored:
 
     def _check_edition(self) -> None:
         """Without this, a result could mix two stores, or read an unreachable one as empty."""
-        if self._edition and manifest.edition(*locate(self._url)) != self._edition:
+        if self._edition and edition_of(*locate(self._url)) != self._edition:
             raise TransientError(
                 f"{self._url} was replaced or removed after it was opened, or a worker cannot see "
                 "it. Open it again."
@@ -254,16 +262,16 @@ def verify(store: Location) -> Problems:
     """
     filesystem, path = locate(store)
     with reaching(store):
-        files = manifest.listing(filesystem, path) if filesystem.isdir(path) else {}
-        if manifest.FILE not in files:
+        files = list_files(filesystem, path) if filesystem.isdir(path) else {}
+        if MANIFEST_FILE not in files:
             return _verify_by_reading(store)
-        missing = manifest.missing_files(filesystem, path, files)
+        missing = missing_files(filesystem, path, files)
         missing += [] if "zarr.json" in files else ["zarr.json"]
         arrays, corrupt = _arrays(store, files)
         tasks, count = [], 0
         for name, array in arrays.items():
             every = np.ndindex(array.cdata_shape if array.ndim else ())
-            stored = [index for index in every if manifest.chunk_name(name, index) in files]
+            stored = [index for index in every if chunk_name(name, index) in files]
             count += len(stored)
             for first in range(0, len(stored), _CHUNKS_A_TASK):
                 indices = stored[first : first + _CHUNKS_A_TASK]
@@ -279,7 +287,7 @@ def verify(store: Location) -> Problems:
     )
     if not problems:
         return _no_problems(count, checksummed)
-    error = manifest.damage_error(store, "cannot be used", [str(each) for each in problems])
+    error = damage_error(store, "cannot be used", [str(each) for each in problems])
     return Problems(tuple(problems), count, checksummed, error.text)
 
 
@@ -306,7 +314,7 @@ def _corrupt_chunks(name: str, array: zarr.Array, indices: list[tuple[int, ...]]
         try:
             array.blocks[index] if index else array[()]
         except (RuntimeError, ValueError):  # what codecs raise
-            corrupt.append(manifest.chunk_name(name, index))
+            corrupt.append(chunk_name(name, index))
     return corrupt
 
 
@@ -316,7 +324,7 @@ def _verify_by_reading(store: Location) -> Problems:
         lazy = [array.data for array in open_store(store).data_vars.values() if array.chunks]
         blocks = [block for array in lazy for block in array.to_delayed().ravel()]
         run_tasks("Verifying", [block.size for block in blocks])
-    except manifest.DamageError as error:
+    except DamageError as error:
         return Problems((Problem(os.fspath(store), "corrupt"),), 0, False, error.text)
     return _no_problems(len(blocks), False)
 

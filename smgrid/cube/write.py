@@ -10,12 +10,11 @@ from dask.base import tokenize
 
 from smgrid.core.errors import SmgridError, TransientError
 from smgrid.core.paths import Location, check_target
-from smgrid.cube import manifest
-from smgrid.cube import store as store_module
 from smgrid.cube.blocks import block_shape, block_tasks
 from smgrid.cube.build import Build, building
 from smgrid.cube.open import cube_or_none
 from smgrid.cube.schema import check_storable, pixel_dims
+from smgrid.cube.store import chunk_name, create_store, list_files, seal, writable
 from smgrid.parallel.tasks import run_tasks
 
 # In the encoding of a result that ``append`` found complete, after an interrupted run.
@@ -48,14 +47,14 @@ def write_store(dataset: xr.Dataset, store: Location, *, overwrite: bool = False
         if build is None:
             return
         if not build.finished():
-            store_module.create(template, build.url("new"), blocks)
+            create_store(template, build.url("new"), blocks)
         try:
             _write_blocks(variables, blocks, build)
         except SmgridError as error:
             if not isinstance(error, TransientError):
                 build.discard()  # the input is at fault, so resuming would fail again
             raise
-        store_module.seal(build.url("new"), {})
+        seal(build.url("new"), {})
 
 
 def _blocks(dataset: xr.Dataset, dims: tuple[str, ...]) -> dict[str, int]:
@@ -75,11 +74,11 @@ def _write_blocks(
 ) -> None:
     if not variables:
         return
-    stored = store_module.writable(build.url("new"))
+    stored = writable(build.url("new"))
     arrays = [stored[name] for name in variables]
     lazy = [variable.data for variable in variables.values()]
     finished = build.finished()
-    files = manifest.listing(build.filesystem, f"{build.folder}/new") if finished else {}
+    files = list_files(build.filesystem, f"{build.folder}/new") if finished else {}
     writers = {
         index: partial(_write_block, build, unit, index, arrays)
         for index in np.ndindex(lazy[0].numblocks[: len(blocks)])
@@ -90,7 +89,7 @@ def _write_blocks(
 
 
 def _is_stored(index: tuple[int, ...], arrays: list[zarr.Array], files: Mapping[str, dict]) -> bool:
-    names = (manifest.chunk_name(array.path, _padded(index, array)) for array in arrays)
+    names = (chunk_name(array.path, _padded(index, array)) for array in arrays)
     return all(name in files and files[name]["size"] for name in names)
 
 

@@ -78,11 +78,11 @@ def parse_box(value: str | Sequence[float] | None) -> Box | None:
             "to 180, and south < north, from -90 to 90."
         )
     if box.west > box.east and box.width > 180:
+        swapped = box._replace(west=box.east, east=box.west)
+        onward = box._replace(east=box.east + 360)
         raise SmgridError(
-            f"The box {box} would go more than half way round the globe, as it is read as "
-            "west,south,east,north. "
-            f"If west and east are swapped, give {box._replace(west=box.east, east=box.west)}. If not, "
-            f"give {box._replace(east=box.east + 360)}."
+            f"The box {box}, read as west,south,east,north, would go more than half way round the "
+            f"globe. If west and east are swapped, give {swapped}. If not, give {onward}."
         )
     if box.width == 360:
         return box._replace(west=-180.0, east=180.0)

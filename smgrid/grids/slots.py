@@ -61,10 +61,6 @@ class Slots:
         """The slots stamped from ``start`` until before ``end``."""
         return range(*(math.ceil((each - self.offset) / self.step) for each in (start, end)))
 
-    def overlap(self, number: int, start: float, end: float) -> float:
-        """The seconds of the interval that lie in the step that ends at this slot."""
-        return self.split(np.array([start]), np.array([end]), range(number, number + 1))[2].sum()
-
     def split(
         self, starts: np.ndarray, ends: np.ndarray, numbers: range
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -130,9 +126,7 @@ def parse_duration(what: str, value: Duration) -> int:
         text += ":00" if re.fullmatch(r"\d+:\d\d", text) else ""
         return round(pd.Timedelta(re.sub(r"d$", "D", text)).total_seconds())
     except (ValueError, OverflowError):
-        raise SmgridError(
-            f"The {what} {value!r} is no duration like 12h, 30min or 1d."
-        ) from None
+        raise SmgridError(f"The {what} {value!r} is no duration like 12h, 30min or 1d.") from None
 
 
 def parse_period(what: str, value: Moment) -> tuple[float, float]:

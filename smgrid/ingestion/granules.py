@@ -10,9 +10,9 @@ from typing import Any
 from smgrid.core.errors import SmgridError, option, spelled, warn
 from smgrid.core.paths import Location
 from smgrid.core.version import __version__
-from smgrid.cube import store as store_module
 from smgrid.cube.build import building
 from smgrid.cube.schema import provenance
+from smgrid.cube.store import seal
 from smgrid.ingestion.append import Earlier
 from smgrid.ingestion.ledger import Ledger, keep_totals, kept_totals
 from smgrid.ingestion.plan import Layout, Settings, Slab, plan, reach, wanted
@@ -107,7 +107,7 @@ def ingest_granules(
         ledger.save(build.url("new"))
         comments = (found.comments[image.path] for image in used if image.path in found.comments)
         comment = (earlier and earlier.comment) or next(comments, "")
-        store_module.seal(
+        seal(
             build.url("new"), provenance(ingest=record) | ({"comment": comment} if comment else {})
         )
 

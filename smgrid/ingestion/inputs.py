@@ -9,7 +9,7 @@ from typing import Any, Concatenate, ParamSpec, TypeAlias, TypeVar
 import pandas as pd
 import xarray as xr
 
-from smgrid.core.errors import SmgridError, command, option
+from smgrid.core.errors import SmgridError, command, either, option
 from smgrid.core.paths import Location, reaching
 from smgrid.cube.blocks import in_blocks
 from smgrid.cube.normalise import as_given, normalised
@@ -71,7 +71,7 @@ def as_dataset(given: CubeLike) -> xr.Dataset:
     if isinstance(given, xr.Dataset):
         return given
     if not isinstance(given, xr.DataArray):
-        return table_cube(given, {}, {}, None) if _is_table(given) else open_store(given)
+        return _table_as_it_is(given) if _is_table(given) else open_store(given)
     if given.name is None:
         raise SmgridError('The DataArray has no name. Give it one: .rename("soil_moisture").')
     return given.to_dataset()
@@ -122,6 +122,17 @@ def takes_cube(
 
     method.__annotations__[first] = CubeLike
     return public
+
+
+def _table_as_it_is(table: Location | pd.DataFrame) -> xr.Dataset:
+    try:
+        return table_cube(table, {}, {}, None)
+    except SmgridError as error:
+        if not any(f"{name}=" in str(error) for name in ("variable", "units", "step")):
+            raise
+        # The method that was called has no such keywords.
+        advice = either("", " Give that to smgrid.open_cube(), and pass on the cube that it opens.")
+        raise SmgridError(error.text + advice) from None
 
 
 def _is_table(given: Location | pd.DataFrame) -> bool:

@@ -20,9 +20,17 @@ import zarr
 from dask.delayed import Delayed
 
 from smgrid.core.variables import attributes_of
-from smgrid.cube import manifest, store
 from smgrid.cube.build import Build
 from smgrid.cube.schema import LEDGER_GROUP
+from smgrid.cube.store import (
+    CODECS,
+    chunk_name,
+    create_store,
+    list_files,
+    open_array,
+    open_group,
+    writable,
+)
 from smgrid.grids.grid import GRID_MAPPING, coordinates
 from smgrid.grids.slots import MIN_COVERAGE
 from smgrid.ingestion import scratch
@@ -75,7 +83,7 @@ class _EarlierTile:
 
 
 def _partial_totals(url: str, name: str, mode: Literal["r", "r+"]) -> zarr.Array:
-    return store.open_array(url, f"{LEDGER_GROUP}/{name}_partial", mode)
+    return open_array(url, f"{LEDGER_GROUP}/{name}_partial", mode)
 
 
 def _set_partial_aside(
@@ -131,7 +139,7 @@ def fill_cube(
     held = (earlier.url, earlier.numbers, (*earlier.contents,)) if earlier else (None, range(0), ())
     job = _Job(build, layout, settings, route, *held)
     if not (tallies := _recorded(build)):
-        store.create(_template(layout, settings), build.url("new"), route.blocks)
+        create_store(_template(layout, settings), build.url("new"), route.blocks)
         _create_partial_totals(build, layout, route.tile)
 
     def run(label: str, tasks: dict[str, Delayed]) -> None:
@@ -200,13 +208,13 @@ def _passes(job: _Job, slabs: list[Slab], skip_bad: bool, finished: set[str]) ->
 def _tiles_left(job: _Job, finished: set[str]) -> list[Region]:
     """The tiles that are not done, or whose chunks were lost in a crash or a purge."""
     build, layout, blocks = job.build, job.layout, job.route.blocks.values()
-    files = manifest.listing(build.filesystem, f"{build.folder}/new") if finished else {}
+    files = list_files(build.filesystem, f"{build.folder}/new") if finished else {}
     axes = {name: () if name in layout.maps else (0,) for name in _stacks(layout)}
 
     def is_stored(where: Region) -> bool:
         sides = zip(where, blocks, strict=True)
         indices = product(*(range(side.start // n, -(-side.stop // n)) for side, n in sides))
-        names = (manifest.chunk_name(name, at + axes[name]) for at in indices for name in axes)
+        names = (chunk_name(name, at + axes[name]) for at in indices for name in axes)
         return all(name in files and files[name]["size"] for name in names)
 
     return [at for at in job.route.tiles if _tile_unit(at) not in finished or not is_stored(at)]
@@ -229,7 +237,7 @@ def _stacks(layout: Layout) -> dict[str, Stack]:
 
 
 def _create_partial_totals(build: Build, layout: Layout, tile: tuple[int, int]) -> None:
-    group = store.open_group(build.url("new"), "w", LEDGER_GROUP)
+    group = open_group(build.url("new"), "w", LEDGER_GROUP)
     for name in COVERAGES.keys() & layout.contents.keys():
         group.create_array(
             f"{name}_partial",
@@ -237,7 +245,7 @@ def _create_partial_totals(build: Build, layout: Layout, tile: tuple[int, int]) 
             chunks=(_PARTIAL_SLOTS, *map(min, tile, layout.grid.shape)),
             dtype=np.float32,
             fill_value=np.nan,
-            compressors=store.CODECS,
+            compressors=CODECS,
             dimension_names=("time", "y", "x"),
         )
 
@@ -274,10 +282,10 @@ def _merge_slabs(build: Build, route: Route, merge: Merge) -> None:
 def _write_tile(job: _Job, runs: dict[str, tuple[int, ...]], where: Region) -> dict:
     job.build.check_live()
     url, stacks = job.build.url("new"), _stacks(job.layout)
-    cube = store.writable(url)
+    cube = writable(url)
     first = job.earlier_numbers.start - job.layout.numbers.start
     slots, old = slice(first, first + len(job.earlier_numbers)), job.earlier_url
-    arrays = dict(store.open_group(old).arrays()) if old else {}
+    arrays = dict(open_group(old).arrays()) if old else {}
     earlier = _EarlierTile(arrays, old or "", where, slots)
 
     def maps(name: str) -> np.ndarray:

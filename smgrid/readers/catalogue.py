@@ -27,7 +27,7 @@ class Catalogue:
     stamps: dict[str, str] = field(default_factory=dict)  # by path; one changes when its file does
     bad: list[GranuleError] = field(default_factory=list)
     # By variable, product and lattice: the window of each file, in the crop or not.
-    offers: dict[tuple[str, str, str], dict[str, Grid]] = field(default_factory=dict)
+    windows: dict[tuple[str, str, str], dict[str, Grid]] = field(default_factory=dict)
     unwanted: list[GranuleError] = field(default_factory=list)  # files with nothing that is wanted
     comments: dict[str, str] = field(default_factory=dict)  # by path, of simulated files
 
@@ -37,8 +37,8 @@ class Catalogue:
         self.bad += other.bad
         self.unwanted += other.unwanted
         self.comments |= other.comments
-        for key, files in other.offers.items():
-            self.offers.setdefault(key, {}).update(files)
+        for key, files in other.windows.items():
+            self.windows.setdefault(key, {}).update(files)
         for variable, grids in other.grids.items():
             self.grids[variable] = grids | self.grids.get(variable, {})
 
@@ -80,7 +80,7 @@ def scan(paths: Iterable[str], request: Request) -> Catalogue:
         if not images and grid is not None and reader.variable:
             given = [(reader.variable, reader.name, grid)]
         for variable, label, own in given:
-            found.offers.setdefault((variable, label, own.name), {})[path] = own
+            found.windows.setdefault((variable, label, own.name), {})[path] = own
             found.grids.setdefault(variable, {}).setdefault(own, path)
         inside = {own for _, _, own in given if request.crop(own).size}
         found.images += [image for image in images if image.grid in inside]

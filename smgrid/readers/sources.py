@@ -133,9 +133,9 @@ def grid_sources(
             raise SmgridError(
                 f"A cube has its own {name!r}. Give another name to {option('variable')}."
             )
-    if found.unwanted and not found.offers and not earlier:
+    if found.unwanted and not found.windows and not earlier:
         raise SmgridError(found.unwanted[0].text)
-    sources = [Source(v, p, files, lattice=grid) for (v, p, grid), files in found.offers.items()]
+    sources = [Source(v, p, files, lattice=grid) for (v, p, grid), files in found.windows.items()]
     chosen = choose(sources, choices, earlier, "".join(f" {e.text}" for e in found.unwanted[:1]))
     if found.unwanted:
         warn(
@@ -153,7 +153,7 @@ def grid_sources(
             )
 
     for_append, unused = {}, set()
-    for key, each in zip(found.offers, sources, strict=True):
+    for key, each in zip(found.windows, sources, strict=True):
         left_out = each.files.keys() - windows.get(key, {}).keys()
         # A file that only its path ruled out stays new, since a later append may point at it.
         if key in windows or each.full_name == earlier.get(each.variable):
@@ -164,7 +164,7 @@ def grid_sources(
             for_append[each.variable] = place if left_out else each.full_name
     grids = {v: {grid: path for path, grid in each.files.items()} for v, each in chosen.items()}
     stamps = {path: mark for path, mark in found.stamps.items() if path not in unused}
-    return replace(found, images=images, grids=grids, offers=windows, stamps=stamps), for_append
+    return replace(found, images=images, grids=grids, windows=windows, stamps=stamps), for_append
 
 
 def series_sources(

@@ -18,7 +18,7 @@ from smgrid.methods.gapfill.product import Status, unfitted_warning
 from smgrid.methods.sm2rain.calibrate import FEWEST_WINDOWS
 from smgrid.methods.sm2rain.parameters import PARAMETERS
 from smgrid.methods.sm2rain.parameters import Status as RainStatus
-from smgrid.writers.results import is_result, tables
+from smgrid.writers.results import is_result, validation_tables
 from smgrid.writers.selection import select
 
 _MEDIANS = {"rmse": "median RMSE {:.4f} m3 m-3", "delta_z": "median depth {:.0f} mm"}
@@ -268,7 +268,7 @@ def validation_summary(result: xr.Dataset) -> Lines:
     sources = (f"{source} at {n:,} station(s)" for source, n in _counts(result["rain_source"]))
     lines.append(("Event rain", ", ".join(sources)))
 
-    frames = tables(result)
+    frames = validation_tables(result)
     scores = frames["summary"].set_index(["product", "subset"])
     peaks = frames["peak_summary"].set_index(["product", "rain"])
     heads = ("pairs", "R", "R gaps", "ubRMSE", "bias", "CSI", "CSI heavy")

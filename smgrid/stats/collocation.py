@@ -10,8 +10,7 @@ import xarray as xr
 from smgrid.core.errors import SmgridError
 from smgrid.core.options import shown
 from smgrid.core.variables import coded
-from smgrid.cube.blocks import by_pixel
-from smgrid.parallel.mapping import map_kernel, shaped
+from smgrid.cube.blocks import by_pixel, map_kernel, shaped
 from smgrid_kernels.hat import CONSTRAINED, SINGULAR, covariances, hat
 
 _FEWEST_TIMES = 30

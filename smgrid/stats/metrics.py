@@ -10,8 +10,8 @@ from scipy import stats
 from smgrid.core.errors import SmgridError, warn
 from smgrid.core.options import check_choice
 from smgrid.core.variables import UNIT_SPELLINGS
+from smgrid.cube.blocks import map_kernel
 from smgrid.cube.normalise import storable
-from smgrid.parallel.mapping import map_kernel
 from smgrid_kernels.scores import departures, moments, pack_pairs, rank_scores
 
 # Each one's description and units; None stands for the units of the data.

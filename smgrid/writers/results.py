@@ -29,7 +29,7 @@ from smgrid.cube.open import cube_or_none
 from smgrid.cube.schema import check_version, is_timeless, pixel_dims, recorded
 from smgrid.methods.gapfill.product import Status
 from smgrid.methods.sm2rain.parameters import PARAMETERS, RANGE, SCORES
-from smgrid.methods.validation.pairs import NAMES, NUMBERS
+from smgrid.methods.validation.pairs import SENSOR_NAMES, SENSOR_POSITIONS
 from smgrid.stats.metrics import INDICATORS
 from smgrid.writers.csv import write_csv
 
@@ -116,7 +116,7 @@ def open_result(path: str) -> xr.Dataset | None:
 
 
 def _write_validation(result: xr.Dataset, folder: Path) -> None:
-    frames = tables(result)
+    frames = validation_tables(result)
     packed = {name: {"zlib": True} for name, array in result.items() if "time" in array.dims}
     # The NetCDF file is the most likely to fail, so it is written before any table is replaced.
     with replacing(folder / VALIDATION) as draft:
@@ -125,25 +125,27 @@ def _write_validation(result: xr.Dataset, folder: Path) -> None:
             write_csv(frames[name], folder / f"{name}.csv")
 
 
-def tables(result: xr.Dataset) -> dict[str, pd.DataFrame]:
+def validation_tables(result: xr.Dataset) -> dict[str, pd.DataFrame]:
     """The tables of a validation, by name."""
     scores = _long_table(result[[*INDICATORS, "note"]], "subset")
     peaks = _long_table(result[[*_PEAKS, "rain_source", "peak_note"]], "rain")
     own = [name for name, array in result.items() if array.dims == ("location",)]
-    left_out = [*NAMES, *NUMBERS, "reason", "detail"]
+    left_out = [*SENSOR_NAMES, *SENSOR_POSITIONS, "reason", "detail"]
     return {
         "summary": _medians(scores, "subset", list(INDICATORS), "rmse"),
         "peak_summary": _medians(peaks, "rain", _PEAKS, "csi"),
         "scores": scores,
         "peaks": peaks,
-        "stations": pd.DataFrame({name: result[name].values for name in (*NAMES, *NUMBERS, *own)}),
+        "stations": pd.DataFrame(
+            {name: result[name].values for name in (*SENSOR_NAMES, *SENSOR_POSITIONS, *own)}
+        ),
         "left_out": pd.DataFrame({name: result[f"left_out_{name}"].values for name in left_out}),
     }
 
 
 def _long_table(scores: xr.Dataset, split: str) -> pd.DataFrame:
     frame = scores.to_dataframe(["product", split, "location"]).reset_index()
-    return frame[["product", split, *NAMES, "depth_from", "depth_to", *scores.data_vars]]
+    return frame[["product", split, *SENSOR_NAMES, "depth_from", "depth_to", *scores.data_vars]]
 
 
 def _medians(frame: pd.DataFrame, split: str, names: list[str], counted: str) -> pd.DataFrame:

@@ -17,7 +17,7 @@ import smgrid
 from helpers import BOX, command, imerg, series_cube, smap
 from object_store import serving
 from processes import Running
-from smgrid.cube import build, lock
+from smgrid.cube import build
 
 CUBE = series_cube(np.linspace(0.1, 0.4, 40).reshape(4, 10)).chunk(location=1)
 OTHER = CUBE.assign(soil_moisture=CUBE.soil_moisture / 2)
@@ -173,7 +173,7 @@ def test_no_right_no_bucket_no_server_and_no_keys(server, bucket, tmp_path, monk
 
 
 def test_a_live_writer_turns_another_away(bucket, tmp_path, monkeypatch):
-    monkeypatch.setattr(lock, "_RENEWAL_SECONDS", 0.2)
+    monkeypatch.setattr(build, "_RENEWAL_SECONDS", 0.2)
     smgrid.write(CUBE, tmp_path / "cube")
     with pytest.raises(KeyError), build.building(out := f"{bucket}/out", "0" * 16, False):  # noqa: PT012
         result = command("gapfill", tmp_path / "cube", "-o", out, "--method=linear")
@@ -182,8 +182,8 @@ def test_a_live_writer_turns_another_away(bucket, tmp_path, monkeypatch):
 
 
 def test_a_silent_writer_is_replaced_and_cannot_then_swap(s3, bucket, monkeypatch):
-    monkeypatch.setattr(lock, "_EXPIRY_SECONDS", 0.3)
-    monkeypatch.setattr(lock._Lease, "_renew", lambda self: None)
+    monkeypatch.setattr(build, "_EXPIRY_SECONDS", 0.3)
+    monkeypatch.setattr(build._Lease, "_renew", lambda self: None)
     with pytest.raises(smgrid.SmgridError, match="Another command"):  # noqa: SIM117
         with build.building(out := f"{bucket}/out", "0" * 16, overwrite=True):
             smgrid.write(CUBE, out)

@@ -11,7 +11,7 @@ import smgrid
 from helpers import files_of, series_cube
 from smgrid.core.paths import locate_store
 from smgrid.cube import build as build_module
-from smgrid.cube import lock, write
+from smgrid.cube import write
 from smgrid.cube.blocks import block_tasks
 
 CUBE = series_cube(np.linspace(0.1, 0.4, 60).reshape(6, 10), porosity=0.5).chunk(location=1)
@@ -220,8 +220,8 @@ def test_a_second_writer_is_turned_away(tmp_path, monkeypatch, has_locks):
         raise NotImplementedError
 
     if not has_locks:
-        monkeypatch.setattr(lock.filelock.FileLock, "acquire", unsupported)
-        monkeypatch.setattr(lock, "_RENEWAL_SECONDS", 0.1)
+        monkeypatch.setattr(build_module.filelock.FileLock, "acquire", unsupported)
+        monkeypatch.setattr(build_module, "_RENEWAL_SECONDS", 0.1)
     with pytest.raises(smgrid.SmgridError, match="Another command"):  # noqa: SIM117
         with build_module.building(tmp_path / "a", "0" * 16, overwrite=False):
             smgrid.write(CUBE, tmp_path / "a")

@@ -116,7 +116,8 @@ def test_nearest_slot(offset, time, slot):
 @given(st.integers(0, 10**9), st.integers(1, 10**5), st.integers(60, 10**5), st.integers(0, 59))
 def test_an_interval_is_shared_out_whole(start, length, step, offset):
     slots = Slots(step, offset)
-    shares = [slots.overlap(n, start, start + length) for n in slots.ending(start, start + length)]
+    end = start + length
+    _, _, shares = slots.split(np.array([start]), np.array([end]), slots.ending(start, end))
     assert min(shares) > 0
     assert sum(shares) == length
 

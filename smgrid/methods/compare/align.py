@@ -7,13 +7,12 @@ import numpy as np
 import xarray as xr
 
 from smgrid.core.errors import SmgridError, option
-from smgrid.cube.blocks import by_pixel
+from smgrid.cube.blocks import by_pixel, map_kernel
 from smgrid.cube.schema import check_range, recorded
 from smgrid.grids.geometry import Geometry
 from smgrid.grids.slots import Slots
 from smgrid.methods.compare.places import Target, window_of
 from smgrid.methods.validation.sampling import in_time_order, with_places
-from smgrid.parallel.mapping import map_kernel
 
 REFERENCE = "reference"
 SATURATION = "degree_of_saturation"

@@ -9,7 +9,7 @@ from smgrid.core.errors import SmgridError, option
 from smgrid.core.options import check_choice, check_number
 from smgrid.core.units import DAY
 from smgrid.core.variables import coded
-from smgrid.cube.blocks import by_pixel
+from smgrid.cube.blocks import by_pixel, columns, map_kernel
 from smgrid.cube.schema import provenance, source_of
 from smgrid.grids.slots import Duration, Moment, Slots
 from smgrid.ingestion.inputs import CubeLike
@@ -24,7 +24,6 @@ from smgrid.methods.compare.inputs import (
     product_names,
 )
 from smgrid.methods.compare.places import Target
-from smgrid.parallel.mapping import columns, map_kernel
 from smgrid.stats import transforms
 from smgrid.stats.collocation import three_cornered_hat, triple_collocation
 from smgrid.stats.metrics import BOUNDS, intervals, metrics

@@ -8,9 +8,9 @@ import xarray as xr
 from scipy.sparse import csr_array
 
 from smgrid.core.errors import SmgridError, option
+from smgrid.cube.blocks import map_kernel
 from smgrid.grids.geometry import Geometry
 from smgrid.methods.validation.sampling import series_at
-from smgrid.parallel.mapping import map_kernel
 
 _LEAST_AREA = 0.5  # of a cell, as in ingest
 

@@ -7,11 +7,11 @@ import xarray as xr
 
 from smgrid.core.errors import SmgridError, option
 from smgrid.core.variables import VARIABLES
+from smgrid.cube.blocks import map_kernel
 from smgrid.cube.normalise import as_given, normalised
 from smgrid.cube.open import cube_or_none, is_store
 from smgrid.cube.schema import source_of
 from smgrid.ingestion.inputs import CubeLike, as_dataset
-from smgrid.parallel.mapping import map_kernel
 from smgrid.readers.read import read
 from smgrid_kernels.emission import retrieve
 

@@ -8,11 +8,10 @@ import numpy as np
 import xarray as xr
 
 from smgrid.core.errors import SmgridError
-from smgrid.cube.blocks import by_pixel
+from smgrid.cube.blocks import by_pixel, map_kernel, rows, shaped
 from smgrid.cube.schema import check_range, source_of, step_days
 from smgrid.methods.gapfill.inputs import Options, flag_frozen, temperature_of, whole_steps
 from smgrid.methods.gapfill.product import Status
-from smgrid.parallel.mapping import map_kernel, rows, shaped
 from smgrid_kernels.interpolation import keep_and_flag, penalised_series, straight_lines
 from smgrid_kernels.multigrid import penalised_grid
 

@@ -8,8 +8,8 @@ import xarray as xr
 
 from smgrid.core.errors import SmgridError, either, option
 from smgrid.core.options import ThresholdSet, threshold
+from smgrid.cube.blocks import rows, timeless
 from smgrid.cube.schema import check_cube, check_range, recorded, source_of
-from smgrid.parallel.mapping import rows, timeless
 from smgrid_kernels.water_balance import FROZEN
 
 FREEZING = np.float32(273.15)

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from smgrid.core.errors import SmgridError
-from smgrid.cube.blocks import by_pixel
+from smgrid.cube.blocks import by_pixel, columns, map_kernel, rows, shaped
 from smgrid.cube.schema import source_of, step_days
 from smgrid.methods.gapfill.inputs import (
     Options,
@@ -17,7 +17,6 @@ from smgrid.methods.gapfill.inputs import (
     whole_steps,
 )
 from smgrid.methods.gapfill.product import Status
-from smgrid.parallel.mapping import columns, map_kernel, rows, shaped
 from smgrid_kernels.dry_downs import LIMB_END, mark_dry_downs
 from smgrid_kernels.loss_curves import lowess_curves, quantile_curves
 from smgrid_kernels.search import search

@@ -8,7 +8,7 @@ import xarray as xr
 
 from smgrid.core.errors import SmgridError, option, warn
 from smgrid.core.options import check_choice, check_number, shown
-from smgrid.cube.blocks import by_pixel
+from smgrid.cube.blocks import by_pixel, columns, map_kernel, rows, shaped
 from smgrid.cube.normalise import as_given
 from smgrid.cube.schema import check_range, source_of
 from smgrid.grids.slots import Moment, Slots
@@ -35,7 +35,6 @@ from smgrid.methods.sm2rain.parameters import (
     labelled,
     rain_class,
 )
-from smgrid.parallel.mapping import columns, map_kernel, rows, shaped
 from smgrid_kernels.sm2rain_fit import fit
 
 FEWEST_WINDOWS = 30

@@ -8,7 +8,7 @@ import xarray as xr
 
 from smgrid.core.errors import SmgridError, option, warn
 from smgrid.core.options import check_number
-from smgrid.cube.blocks import by_pixel
+from smgrid.cube.blocks import by_pixel, map_kernel, shaped
 from smgrid.cube.normalise import as_given
 from smgrid.cube.schema import PERIODS, recorded, source_of
 from smgrid.ingestion.inputs import CubeLike
@@ -34,7 +34,6 @@ from smgrid.methods.sm2rain.parameters import (
     open_parameters,
     preset,
 )
-from smgrid.parallel.mapping import map_kernel, shaped
 from smgrid.stats.metrics import check_pair, metrics
 from smgrid_kernels.sm2rain import invert
 

@@ -8,6 +8,7 @@ import xarray as xr
 
 from smgrid.core.errors import SmgridError, option, warn
 from smgrid.core.options import check_choice
+from smgrid.cube.blocks import rows, timeless
 from smgrid.cube.normalise import as_given, normalised
 from smgrid.cube.schema import (
     RAIN_IN_FILL,
@@ -24,7 +25,6 @@ from smgrid.ingestion.source_cube import recorded_cubes
 from smgrid.methods.gapfill.gapfill import fill
 from smgrid.methods.gapfill.inputs import FREEZING, temperature_of, whole_steps
 from smgrid.methods.gapfill.product import ATTRIBUTES, FLAGS
-from smgrid.parallel.mapping import rows, timeless
 
 _MINOR_PASS = 0.1  # a pass is ignored if it has at most this share of the other's retrievals
 _LONGEST_GAP_DAYS = 5.0

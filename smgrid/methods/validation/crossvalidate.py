@@ -10,13 +10,12 @@ import xarray as xr
 
 from smgrid.core.errors import SmgridError
 from smgrid.core.options import check_choice, check_number
-from smgrid.cube.blocks import by_pixel, compute_maps, in_blocks
+from smgrid.cube.blocks import by_pixel, compute_maps, in_blocks, map_kernel
 from smgrid.cube.schema import check_range, provenance, source_of, step_days
 from smgrid.ingestion.inputs import takes_cube
 from smgrid.methods.gapfill.gapfill import fill, method_named
 from smgrid.methods.gapfill.inputs import Options, check_inputs
 from smgrid.methods.gapfill.product import Status
-from smgrid.parallel.mapping import map_kernel
 from smgrid.stats.metrics import metrics
 
 _PATTERNS = ("random", "blocks")

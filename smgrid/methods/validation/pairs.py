@@ -19,8 +19,13 @@ from smgrid.ingestion.inputs import CubeLike, as_cube
 from smgrid.methods.validation.sampling import series_at, values_at, with_places
 
 Products: TypeAlias = CubeLike | Sequence[CubeLike] | Mapping[str, CubeLike]
-NAMES = ("network", "station", "sensor")
-NUMBERS = {"lat": "degrees_north", "lon": "degrees_east", "depth_from": "m", "depth_to": "m"}
+SENSOR_NAMES = ("network", "station", "sensor")
+SENSOR_POSITIONS = {
+    "lat": "degrees_north",
+    "lon": "degrees_east",
+    "depth_from": "m",
+    "depth_to": "m",
+}
 _SMOOTHED, _UNCERTAINTY = "soil_moisture_smoothed", "soil_moisture_uncertainty"
 _SENSORS_AT_ONCE = 256  # limits memory, as hourly records are far longer than the slots
 
@@ -64,8 +69,11 @@ class Sensors:
 
         labels = {"network": "", "station": stations[self.dim].values, "sensor": ""}
         self.table = pd.DataFrame(
-            {name: [_text(cell) for cell in column(name, labels[name])] for name in NAMES}
-            | {name: column(name, np.nan).astype(float) for name in (*NUMBERS, "values_removed")}
+            {name: [_text(cell) for cell in column(name, labels[name])] for name in SENSOR_NAMES}
+            | {
+                name: column(name, np.nan).astype(float)
+                for name in (*SENSOR_POSITIONS, "values_removed")
+            }
             | {"reason": "", "detail": ""},
         )
         self.kept = np.arange(len(self.table))
@@ -74,7 +82,7 @@ class Sensors:
         return self.table[name].to_numpy()[self.kept]
 
     def name(self, row: int) -> str:
-        return " ".join(filter(None, self.table.loc[row, list(NAMES)]))
+        return " ".join(filter(None, self.table.loc[row, list(SENSOR_NAMES)]))
 
     def leave_out(self, bad: np.ndarray, reason: str, detail: Callable[[int], str]) -> None:
         """Record the reason for each kept sensor that is ``bad`` and has no reason yet."""
@@ -97,17 +105,17 @@ class Sensors:
         return rest
 
     def coordinates(self) -> dict[str, tuple]:
-        return _variables(self.table.loc[self.kept], NAMES, "location", "")
+        return _variables(self.table.loc[self.kept], SENSOR_NAMES, "location", "")
 
     def left_out(self) -> dict[str, tuple]:
         rows = self.table.drop(index=self.kept)
-        return _variables(rows, (*NAMES, "reason", "detail"), "left_out", "left_out_")
+        return _variables(rows, (*SENSOR_NAMES, "reason", "detail"), "left_out", "left_out_")
 
 
 def _variables(rows: pd.DataFrame, texts: tuple[str, ...], dim: str, prefix: str) -> dict:
     return {prefix + name: (dim, np.array(rows[name].tolist(), str)) for name in texts} | {
         prefix + name: (dim, rows[name].to_numpy(), {"units": units})
-        for name, units in NUMBERS.items()
+        for name, units in SENSOR_POSITIONS.items()
     }
 
 
