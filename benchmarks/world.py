@@ -114,7 +114,8 @@ def main(folder):
     scales = Scales(images)
     with ExitStack() as stack:
         stack.enter_context(warnings.catch_warnings(action="ignore"))
-        stack.enter_context(patch.object(store_module, "seal", seal_empty))
+        for module in (granules_module, write):
+            stack.enter_context(patch.object(module, "seal", seal_empty))
         for module in (granules_module, transpose, write):
             stack.enter_context(patch.object(module, "run_tasks", scales))
         scales.start("ingest")
