@@ -14,7 +14,6 @@ import numpy as np
 import pyproj
 import xarray as xr
 from numpy.typing import ArrayLike
-from scipy.spatial import KDTree
 
 from smgrid.core.errors import SmgridError, option
 from smgrid.core.words import position
@@ -378,6 +377,8 @@ def distance_km(lat: ArrayLike, lon: ArrayLike, to_lat: ArrayLike, to_lon: Array
 
 def nearest(targets: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each target, the index of its point and the great-circle km. Rows are (lat, lon)."""
+    from scipy.spatial import KDTree  # slow to import, and few commands need it
+
     chords, index = KDTree(_on_sphere(points)).query(_on_sphere(targets))
     return np.asarray(index), 2 * _EARTH_KM * np.arcsin(np.minimum(chords / 2, 1))
 

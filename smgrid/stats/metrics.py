@@ -5,7 +5,6 @@ from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
-from scipy import stats
 
 from smgrid.core.errors import SmgridError, warn
 from smgrid.core.options import check_choice
@@ -302,6 +301,8 @@ def intervals(estimate: np.ndarray, reference: np.ndarray) -> np.ndarray:
     correlations between successive pairs, q is the differences' for the bias, its square for
     ubRMSE, and the product of the two series' for R (Bretherton et al. 1999).
     """
+    from scipy import stats  # here, as it would add half a second to every command
+
     estimate, reference = np.broadcast_arrays(estimate, reference)
     paired = np.isfinite(estimate + reference)
     order, count = np.argsort(~paired, axis=-1, kind="stable"), paired.sum(axis=-1)

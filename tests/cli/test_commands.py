@@ -22,6 +22,15 @@ def test_help_loads_no_heavy_library():
     assert not [name for name in ("numpy", "xarray", "dask", "numba") if name in result.stderr]
 
 
+def test_filling_loads_no_library_that_only_other_commands_need():
+    code = "import sys, smgrid.reporting.summaries; from smgrid import gapfill; print(*sys.modules)"
+    result = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, check=True
+    )
+    others = {"scipy.stats", "sklearn", "matplotlib", "shapely", "requests"}
+    assert not others.intersection(result.stdout.split())
+
+
 def test_granules_to_product_by_command_and_by_recipe(granules, tmp_path):
     folder, box = granules
     ingest = command("ingest", folder, "-o", "cube.zarr", "--bbox", box, cwd=tmp_path)
