@@ -216,23 +216,22 @@ class Geometry:
         cols = _west_to_east(cols, (self.lon[0] - box.west) % 360) if on_meridians else _span(cols)
         return dict(zip(self.dims, (_span(rows), cols), strict=True))
 
-    def in_polygon(self, polygon: Mapping[str, Any]) -> np.ndarray:
-        """A map of whether each centre is in a GeoJSON Polygon or MultiPolygon, in degrees."""
-        from matplotlib.path import Path  # slow to import
+    def in_polygon(self, polygon: Any) -> np.ndarray:
+        """A map of each cell's share in a shapely or GeoJSON polygon, which is in degrees.
 
-        if polygon.get("type") not in ("Polygon", "MultiPolygon"):
-            raise SmgridError(f"Expected a Polygon or a MultiPolygon, not {polygon.get('type')}.")
-        parts = polygon["coordinates"]
-        inside = np.zeros(self.lat.size, bool)
-        for part in [parts] if polygon["type"] == "Polygon" else parts:
-            outline, *holes = (np.asarray(ring, float)[:, :2] for ring in part)
-            west = outline[:, 0].min()
-            centres = np.column_stack([(self.lon.ravel() - west) % 360 + west, self.lat.ravel()])
-            within = Path(outline).contains_points(centres)
-            for hole in holes:
-                within &= ~Path(hole).contains_points(centres)
-            inside |= within
-        return inside.reshape(self.shape)
+        A point, or a cell whose edges do not follow latitude and longitude, has 1 if its centre
+        is inside and else 0.
+        """
+        from smgrid.grids import polygons  # slow to import
+
+        region = polygons.outline([polygon])
+        if self.raster and self.raster.is_cylindrical:
+            y, x = self.raster.grid.equal_area_edges()
+            return polygons.shares(region, projections.lat_of(y), projections.lon_of(x))
+        if self.is_rectilinear:
+            down, along = self.edges()
+            return polygons.shares(region, np.degrees(np.arcsin(down)), along)
+        return polygons.holds(region, self.lat, self.lon).astype(float)
 
     def cut(self, index: Mapping[str, np.ndarray]) -> tuple[xr.Dataset, "Geometry"]:
         """The rows and columns that ``in_box`` gave, as a dataset and its geometry.
