@@ -15,7 +15,7 @@ from shapely.geometry import MultiPolygon, Polygon, shape
 from smgrid.core.errors import SmgridError
 
 _STEP = 0.02  # degrees; a straight edge of this length is straight in other projections too
-_SLIVER = 1e-9  # of a cell; less is rounding
+_SLIVER = 1e-6  # of a cell; less is rounding
 
 
 def outline(shapes: Iterable[Any], crs: Any = None) -> MultiPolygon:
@@ -71,7 +71,7 @@ def shares(region: MultiPolygon, lat_edges: np.ndarray, lon_edges: np.ndarray) -
         window = shapely.box(along[left], down[top], along[right], down[bottom])
         piece = MultiPolygon(list(_polygons(piece & window)))
         cells, share = (bottom - top) * (right - left), piece.area / window.area
-        if share * cells < _SLIVER:
+        if share * cells < _SLIVER and piece.area <= _SLIVER * flat.area:
             continue
         if (1 - share) * cells < _SLIVER:
             found[top:bottom, left:right] = 1

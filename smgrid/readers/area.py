@@ -109,8 +109,8 @@ def _windows_of(shape: Any) -> np.ndarray:
     west, south, east, north = np.array([part.bounds for part in shape.geoms]).T
     top, bottom = ((projections.y_of(lat) - LATTICE.y0) / LATTICE.dy for lat in (north, south))
     left, right = ((projections.x_of(lon) - LATTICE.x0) / LATTICE.dx for lon in (west, east))
-    top, left = (np.floor(edge + 1e-7).clip(0) for edge in (top, left))
-    bottom, right = np.ceil(bottom - 1e-7).clip(max=len(LATTICE.rows)), np.ceil(right - 1e-7)
+    top, left = (np.floor(edge + 1e-6).clip(0) for edge in (top, left))
+    bottom, right = np.ceil(bottom - 1e-6).clip(max=len(LATTICE.rows)), np.ceil(right - 1e-6)
     windows = np.column_stack([top, bottom, left, right.clip(max=_AROUND) - left]).astype(int)
     if not (windows := windows[(bottom > top) & (right > left)]).size:
         raise SmgridError("The region lies beyond 85° of latitude, where SMAP's grid ends.")
