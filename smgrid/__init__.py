@@ -14,6 +14,7 @@ from smgrid.core.version import __version__
 if _TYPE_CHECKING:
     from smgrid import plot, sm2rain
     from smgrid.cube.open import verify
+    from smgrid.earthdata.download import check_earthdata, download
     from smgrid.ingestion.ingest import ingest
     from smgrid.ingestion.inputs import open_cube
     from smgrid.methods.compare.compare import compare
@@ -34,9 +35,11 @@ __all__ = [
     "SmgridError",
     "__version__",
     "append",
+    "check_earthdata",
     "cluster",
     "compare",
     "crossvalidate",
+    "download",
     "downscale",
     "export",
     "gapfill",
@@ -59,8 +62,10 @@ __all__ = [
 # Loaded on first use, so that `smgrid --help` waits for neither xarray nor numba.
 _HOMES = {
     "append": "smgrid.methods.gapfill.gapfill",
+    "check_earthdata": "smgrid.earthdata.download",
     "compare": "smgrid.methods.compare.compare",
     "crossvalidate": "smgrid.methods.validation.crossvalidate",
+    "download": "smgrid.earthdata.download",
     "downscale": "smgrid.methods.downscale.downscale",
     "export": "smgrid.writers.export",
     "gapfill": "smgrid.methods.gapfill.gapfill",

@@ -1,211 +1,156 @@
-"""Plan a download and fetch its files. A file gets its name only once it is whole."""
+"""``download``: granules from NASA, whole or cut. ``check_earthdata`` tries the services."""
 
-import hashlib
-import os
-import shutil
-import threading
+import platform
 import time
-from concurrent.futures import ThreadPoolExecutor, as_completed
-from contextlib import suppress
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
-from uuid import uuid4
 
-import h5py
+from smgrid.core.errors import SmgridError
+from smgrid.core.paths import Location
+from smgrid.core.version import __version__
+from smgrid.earthdata import giovanni
+from smgrid.earthdata.catalogue import COLLECTIONS, RemoteFile, first_listed
+from smgrid.earthdata.network import AccessRefused, Client, Failure
+from smgrid.earthdata.plan import Plan, make_plan
+from smgrid.earthdata.subsets import SMAP_GRIDS, Subset, subsets_of
+from smgrid.earthdata.transfers import RangeReader, subset_of
+from smgrid.grids.box import Box
+from smgrid.grids.slots import Moment, parse_period
+from smgrid.readers.area import parse_area
 
-from smgrid.core.errors import SmgridError, option
-from smgrid.core.paths import is_remote, locate
-from smgrid.earthdata import network
-from smgrid.earthdata.catalogue import RemoteFile, choose, search
-from smgrid.earthdata.network import AccessRefused, Failure, TransientFailure
-from smgrid.grids.box import parse_box
-from smgrid.grids.slots import parse_period
-from smgrid.parallel.tasks import tracker
-
-_PART = ".smgrid-part"
-_THREADS = 4
-_FAILURES_IN_A_ROW = 12  # then the service is down, and the rest need not wait out their retries
-_ABANDONED_AFTER = 3600  # seconds
+_AMES = Box(-93.62, 42.03, -93.62, 42.03)
 
 
-def looks_whole(file: RemoteFile, path: Path) -> bool:
-    """Whether a file from an earlier run, or from another tool, can be kept."""
-    if not path.is_file():
-        return False
-    size = path.stat().st_size
-    if file.size_is_exact:
-        return size == file.size
-    # Opening a hundred thousand files takes minutes, so a size that rounds rightly is enough.
-    return (file.size is not None and abs(size - file.size) < 16) or _is_granule(path)
+def download(
+    products: str | Sequence[str],
+    folder: Location,
+    *,
+    start: Moment | int,
+    end: Moment | int,
+    bbox: str | Sequence[float] | None = None,
+    points: Any = None,
+    region: Any = None,
+    subset: bool = False,
+    dry_run: bool = False,
+    retrieval_inputs: bool = False,
+    overwrite: bool = False,
+) -> list[Path] | Plan:
+    """Fetch SMAP, IMERG and other granules from NASA Earthdata, whole or cut to a place.
 
+    It needs an Earthdata Login, such as ``EARTHDATA_TOKEN``. The same call again fetches only what
+    is missing. It has been tested against a stand-in, and has not met NASA's live services.
 
-def _is_granule(path: Path) -> bool:
-    """Not a login page, nor an HDF5 file shorter than its own header says."""
-    try:
-        with path.open("rb") as stream:
-            if stream.read(4).startswith((b"CDF", b"\x0e\x03\x13\x01")):  # NetCDF-3, HDF4
-                return True
-        h5py.File(path, locking=False).close()
-    except OSError:
-        return False
-    return True
+    Parameters
+    ----------
+    products
+        Names such as ``"smap"``, ``"imerg"``, ``"imerg-daily"``, ``"nldas"`` and ``"merra2"``.
+        Where IMERG's Final run has ended, its Late run goes on, with a warning.
+    folder
+        A local folder.
+    start, end
+        ISO dates or times in UTC. A day, month or year is taken whole.
+    bbox
+        ``"conus"``, or west, south, east and north in degrees.
+    points
+        A list of ``(lat, lon)``, or a table of sites. It implies ``subset``.
+    region
+        A GeoJSON file, shapefile, GeoPackage or GeoDataFrame. It implies ``subset``.
+    subset
+        Fetch only the place's cells, and only the variables that smgrid reads.
+    dry_run
+        Fetch nothing, and give the plan. That needs no login.
+    retrieval_inputs
+        In SMAP's subsets, also keep brightness temperature and the retrieval's other inputs.
+    overwrite
+        Fetch again the files in the folder that are damaged.
 
+    Returns
+    -------
+    list of Path, or Plan
+        All the files, with those that were there already. With ``dry_run``, a plan that prints
+        itself, has ``requests``, ``bytes`` and ``seconds``, and is carried out by its ``fetch()``.
 
-def fetch(files: list[RemoteFile], folder: Path) -> None:
-    """Fetch all that can be fetched, then raise if any could not."""
-    auth, stop, local = network.log_in(), threading.Event(), threading.local()
-    sessions = []
-
-    def one(file: RemoteFile) -> None:
-        if not hasattr(local, "session"):
-            local.session = auth.get_session()
-            sessions.append(local.session)
-        network.with_retries(lambda: _fetch_once(local.session, file, folder, stop), stop)
-
-    done, in_a_row, failed = 0, 0, {}
-    pool = ThreadPoolExecutor(_THREADS)
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        _remove_abandoned_parts(folder)
-        with tracker.get()("Downloading", len(files)) as advance:
-            futures = {pool.submit(one, file): file.name for file in files}
-            for future in as_completed(futures):
-                try:
-                    future.result()
-                    done, in_a_row = done + 1, 0
-                except Failure as failure:
-                    failed[futures[future]] = failure
-                    in_a_row += isinstance(failure, TransientFailure | AccessRefused)
-                    if in_a_row >= _FAILURES_IN_A_ROW:
-                        break
-                advance()
-    except OSError as error:
-        raise SmgridError(
-            f"{folder}: cannot write there: {error.strerror}. Correct that, and the same command "
-            "fetches the rest."
-        ) from None
-    finally:
-        stop.set()
-        pool.shutdown(cancel_futures=True)
-        for session in sessions:
-            session.close()
-    if failed:
-        name = min(failed)
-        remedy = "The same command fetches the rest."
-        if isinstance(failed[name], AccessRefused):
-            remedy = (
-                "Check that your token has not expired, and that your Earthdata profile has "
-                "approved this archive and its licence."
-            )
-        raise SmgridError(
-            f"{len(files) - done:,} of {len(files):,} file(s) were not downloaded, such as "
-            f"{name}: {failed[name]}. {remedy}"
-        )
-
-
-def _fetch_once(session: Any, file: RemoteFile, folder: Path, stop: threading.Event) -> None:
-    part = folder / f".{file.name}.{uuid4().hex[:8]}{_PART}"  # hidden, so ingest passes over it
-    digest = hashlib.new(file.checksum[0], usedforsecurity=False) if file.checksum else None
-    try:
-        with session.get(file.url, stream=True, timeout=network.TIMEOUT) as response:
-            network.check(response)
-            if "html" in response.headers.get("Content-Type", ""):
-                raise AccessRefused("the server sent a web page in place of the file")
-            with part.open("xb") as stream:
-                for chunk in response.iter_content(2**18):
-                    if stop.is_set():
-                        raise Failure("stopped")
-                    stream.write(chunk)
-                    if digest:
-                        digest.update(chunk)
-                stream.flush()
-                os.fsync(stream.fileno())
-        if file.size_is_exact and (size := part.stat().st_size) != file.size:
-            raise TransientFailure(f"{size:,} bytes came, where the catalogue says {file.size:,}")
-        if digest and file.checksum and digest.hexdigest() != file.checksum[1]:
-            raise TransientFailure("its checksum is not the catalogue's")
-        if not _is_granule(part):
-            raise TransientFailure("what came is not a whole HDF or NetCDF file")
-        part.replace(folder / file.name)
-    finally:
-        part.unlink(missing_ok=True)
-
-
-def _remove_abandoned_parts(folder: Path) -> None:
-    """Those of a killed run. Fresh ones may belong to a run that is still going."""
-    for part in folder.glob(f".*{_PART}"):
-        with suppress(FileNotFoundError):
-            if time.time() - part.stat().st_mtime > _ABANDONED_AFTER:
-                part.unlink()
-
-
-@dataclass(frozen=True)
-class Plan:
-    folder: Path
-    wanted: list[RemoteFile]
-    lines: list[tuple[str, str]]
-
-    def check_room(self) -> None:
-        nearest = next(path for path in (self.folder, *self.folder.parents) if path.exists())
-        free = shutil.disk_usage(nearest).free
-        if sum(file.size or 0 for file in self.wanted) > free:
-            raise SmgridError(
-                f"{self.folder} has {_bytes(free)} free, too little for {amount(self.wanted)}. "
-                "Choose a shorter period or another folder."
-            )
-
-
-def make_plan(
-    products: list[str], output: str, *, bbox: str | None, start: str, end: str, overwrite: bool
-) -> Plan:
-    collections, box, folder = choose(products), parse_box(bbox), _folder(output)
-    first, last = parse_period("start", start)[0], parse_period("end", end)[1]
+    Examples
+    --------
+    >>> july = {"start": "2020-07-01", "end": "2020-07-02", "points": [(42.03, -93.62)]}
+    >>> smgrid.download("smap", "granules", dry_run=True, **july).requests
+    2
+    >>> files = smgrid.download(["smap", "imerg"], "granules", **july)
+    """
+    area = parse_area(bbox, points, region)
+    first, last = parse_period("start", str(start))[0], parse_period("end", str(end))[1]
     if first > last:
         raise SmgridError(f"The start, {start}, is after the end, {end}.")
+    plan = make_plan(
+        [products] if isinstance(products, str) else list(products),
+        folder,
+        area,
+        first,
+        last,
+        subset=subset or points is not None or region is not None,
+        retrieval_inputs=bool(retrieval_inputs),
+        overwrite=overwrite,
+    )
+    return plan if dry_run else plan.fetch()
 
-    wanted, lines = [], []
-    for name, collection in collections.items():
-        title = f"{collection.short_name} version {collection.version}"
-        if not (files := search(collection, box, first, last)):
-            raise SmgridError(
-                f"NASA lists no {name} files ({title}) from {start} to {end}"
-                f"{f' in the box {box}' if box else ''}. "
-                + (collection.note or "Check the period and the box; or the version is retired.")
+
+def check_earthdata() -> dict[str, str]:
+    """Make one tiny request to each of NASA's services that smgrid uses.
+
+    Returns
+    -------
+    dict
+        By service, ``"ok"``, or ``"FAILED"`` with the reason, or ``"not tried"``. ``"versions"``
+        names smgrid's and Python's. None of it is secret, so it can be sent with a bug report.
+
+    Examples
+    --------
+    >>> smgrid.check_earthdata()["catalogue, smap"]
+    'ok'
+    """
+    outcomes = {"versions": f"smgrid {__version__}, Python {platform.python_version()}"}
+
+    def tried(service: str, attempt: Callable[[], Any] | None) -> Any:
+        outcomes[service] = "ok" if attempt else "not tried"
+        try:
+            return attempt and (attempt() or True)
+        except AccessRefused as refusal:
+            outcomes[service] = f"FAILED: {refusal}. {refusal.remedy}"
+        except (Failure, SmgridError) as failure:
+            outcomes[service] = f"FAILED: {failure}"
+
+    with Client(retries=False) as client:
+        names = ("smap", "imerg", "nldas", "merra2")
+        files = {
+            name: tried(f"catalogue, {name}", partial(_a_granule, client, name)) for name in names
+        }
+        logged_in = tried("login", client.log_in)
+        requests: list[tuple[str, str, Callable[..., Any]]] = [
+            *(("OPeNDAP", name, subset_of) for name in names),
+            ("file host", "smap", lambda client, file, _: RangeReader(client, file.url)),
+            ("Giovanni", "imerg", _a_series),
+        ]
+        for service, name, ask in requests:
+            (subset,) = subsets_of(name, _AMES, SMAP_GRIDS["smap"], False)
+            possible = logged_in and files[name]
+            tried(
+                f"{service}, {name}",
+                partial(ask, client, files[name], subset) if possible else None,
             )
-        missing = [file for file in files if not looks_whole(file, folder / file.name)]
-        in_the_way = [file.name for file in missing if os.path.lexists(folder / file.name)]
-        if in_the_way and not overwrite:
-            raise SmgridError(
-                f"{len(in_the_way):,} file(s) in {output} are cut short or differ from NASA's, "
-                f"such as {in_the_way[0]}. Add {option('overwrite', True)} to fetch those again."
-            )
-        had = len(files) - len(missing)
-        lines.append((name, f"{title}: {amount(missing)} to fetch, {had:,} already here"))
-        wanted += missing
-    return Plan(folder, wanted, [*lines, ("total", amount(wanted))])
+    return outcomes
 
 
-def _folder(output: str) -> Path:
-    if is_remote(output):
-        raise SmgridError("Downloads go to a local folder, not to a URL.")
-    folder = Path(locate(output)[1])
-    if folder.exists() and not folder.is_dir():
-        raise SmgridError(f"{output} is a file. Give a folder as the output.")
-    return folder
+def _a_granule(client: Client, product: str) -> RemoteFile:
+    since_smap = parse_period("start", "2015-04-01")[0], time.time()
+    if (file := first_listed(client, COLLECTIONS[product], since_smap)) is None:
+        raise Failure(f"it lists no granule of {COLLECTIONS[product].title}")
+    return file
 
 
-def amount(files: list[RemoteFile]) -> str:
-    size = _bytes(sum(file.size or 0 for file in files))
-    if unknown := sum(file.size is None for file in files):
-        size = (
-            "size unknown" if unknown == len(files) else f"{size} and {unknown:,} of unknown size"
-        )
-    return f"{len(files):,} file(s), {size}"
-
-
-def _bytes(count: int) -> str:
-    for unit, size in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6)):
-        if count >= size:
-            return f"{count / size:.1f} {unit}"
-    return f"{count / 1e3:.0f} kB"
+def _a_series(client: Client, file: RemoteFile, subset: Subset) -> None:
+    if file.span is None:
+        raise Failure("the catalogue gives no time to ask for")
+    cell = subset.window.rows.start, subset.window.cols.start
+    giovanni.Series(COLLECTIONS["imerg"], subset, (cell,), file.span).rates(client)

@@ -222,6 +222,15 @@ def cells_around(grid: Grid, box: Box) -> Grid:
     return _clipped(grid.window(rows, cols), grid, box.crosses_date_line)
 
 
+def cells_touched(grid: Grid, box: Box) -> Grid:
+    """The cells of a cylindrical grid that have any part in ``box``."""
+    rows, cols = (
+        range(math.floor(low + 1e-4), math.ceil(high - 1e-4)) or _centres(low, high)
+        for low, high in _fractional_edges(grid, box)
+    )
+    return _clipped(grid.window(rows, cols), grid, box.crosses_date_line)
+
+
 def _clipped(window: Grid, extent: Grid, across_date_line: bool) -> Grid:
     """The part of ``window`` that ``extent`` has cells for."""
     if across_date_line and (beyond := extent.turned(1) & window).size:

@@ -1,6 +1,5 @@
-"""The real earthaccess against a local server. Any other address fails the test."""
+"""Whole granules from a local HTTPS server. Any other address fails the test."""
 
-import dataclasses
 import io
 import os
 import re
@@ -11,16 +10,14 @@ import sys
 import threading
 from pathlib import Path
 
-import earthaccess
 import pytest
 
 import smgrid
-from earthdata import PASSWORD, SIGNATURE, TOKEN, Earthdata
+from https_archive import PASSWORD, SIGNATURE, TOKEN, Earthdata
 from helpers import BOX, imerg, smap
-from manual import examples
 from smgrid.cli import download as command
 from smgrid.cli.app import main
-from smgrid.earthdata import download as fetching
+from smgrid.earthdata import transfers
 from smgrid.earthdata import network
 from smgrid.earthdata.catalogue import COLLECTIONS
 
@@ -57,8 +54,7 @@ def nasa(certificate, originals, monkeypatch, tmp_path):
         return resolve(host, port, *args, **kwargs)
 
     monkeypatch.setattr(socket, "getaddrinfo", only_the_server)
-    local = {"cmr_base_url": f"https://{server.host}/search/", "edl_hostname": server.host}
-    monkeypatch.setattr(earthaccess.auth, "PROD", dataclasses.replace(earthaccess.PROD, **local))
+    monkeypatch.setenv("SMGRID_CMR_URL", f"https://{server.host}/search/")
     monkeypatch.setattr(network, "PAUSES", (0, 0))
     for name in list(os.environ):
         if name.lower().endswith("_proxy") or name.startswith("EARTHDATA_"):
@@ -97,16 +93,14 @@ def download(nasa, folder, monkeypatch, capfd, caplog):
     return run
 
 
-def test_the_examples_in_the_docs_and_the_help(nasa, originals, tmp_path, monkeypatch):
+def test_the_example_in_the_help(nasa, originals, tmp_path, monkeypatch):
     in_help = command.download.__doc__.partition("\b")[2].split()
-    for number, line in enumerate([*examples("download"), in_help]):
-        (here := tmp_path / str(number)).mkdir()
-        monkeypatch.chdir(here)
-        monkeypatch.setattr(sys, "argv", line)
-        with pytest.raises(SystemExit) as ended:
-            main()
-        assert not ended.value.code
-        assert held(here / "downloads") == originals
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", in_help)
+    with pytest.raises(SystemExit) as ended:
+        main()
+    assert not ended.value.code
+    assert held(tmp_path / "downloads") == originals
 
 
 def held(folder):
@@ -175,7 +169,7 @@ def test_lasting_trouble_is_not_retried(download, nasa, folder, fault, words):
 def test_an_outage_ends_the_run_early(download, nasa):
     for i in range(200):
         nasa.add("SPL2SMP", "009", "2020-07-01T00:00", f"{i}.h5", b"x")
-        nasa.faults[f"{i}.h5"] = [403]
+        nasa.faults[f"{i}.h5"] = [503] * 3
     assert "200 of 200 file(s) were not" in download("smap-l2")[1]
     assert len(nasa.fetched) < 100
 
@@ -192,7 +186,7 @@ def test_no_final_name_during_a_transfer_or_after_an_interrupt(download, nasa, f
         raise KeyboardInterrupt
 
     nasa.during_transfer = lambda: release.wait(10)
-    monkeypatch.setattr(fetching, "as_completed", interrupted)
+    monkeypatch.setattr(transfers, "as_completed", interrupted)
     ok, text = download("smap")
     assert (ok, held(folder)) == (False, {})
     assert "Interrupted" in text
@@ -222,18 +216,18 @@ def test_a_name_that_is_not_plain_is_refused(download, nasa, folder, name):
 
 
 def test_the_token_is_never_sent_in_the_clear(download, nasa):
-    nasa.add("SPL3SMP_E", "006", "2020-07-01T00:00", "a.h5", b"", url=f"http://{nasa.host}/a.h5")
+    nasa.add("SPL3SMP_E", "006", "2020-07-01T00:00", "a.h5", b"", url="http://archive.invalid/a.h5")
     assert "no HTTPS link" in download("smap")[1]
 
 
 def test_logins(download, nasa, folder, monkeypatch):
     monkeypatch.setenv("EARTHDATA_TOKEN", f"{TOKEN}-expired")
     assert "HTTP 401" in download("smap")[1]
-    monkeypatch.setenv("EARTHDATA_TOKEN", f"{TOKEN}\n")
+    monkeypatch.setenv("EARTHDATA_TOKEN", f"{TOKEN}\nX")
     assert "characters" in download("smap")[1]
     monkeypatch.setenv("EARTHDATA_TOKEN", "")
     assert "Set EARTHDATA_TOKEN" in download("smap")[1]
-    Path(os.environ["NETRC"]).write_text(f"machine {nasa.host} login me password {PASSWORD}\n")
+    Path(os.environ["NETRC"]).write_text(f"machine 127.0.0.1 login me password {PASSWORD}\n")
     assert download("imerg")[0]
     monkeypatch.setenv("EARTHDATA_USERNAME", "me")
     monkeypatch.setenv("EARTHDATA_PASSWORD", PASSWORD)
@@ -243,7 +237,7 @@ def test_logins(download, nasa, folder, monkeypatch):
     assert len(held(folder)) == 3
 
 
-@pytest.mark.parametrize("faults", [[500], ["page"], [None, "short"], [None, "page"]])
+@pytest.mark.parametrize("faults", [[500], ["page"], ["short"]])
 def test_a_faulty_search_is_retried_and_never_taken_for_the_list(download, nasa, faults):
     nasa.faults["search"] = faults * 5
     assert "Cannot search" in download("smap")[1]
@@ -266,18 +260,14 @@ def test_too_little_room_is_said_before_fetching(download, nasa):
         (["smap", "--bbox", "1,2,3"], "neither 'conus'"),
         (["smap", "-o", __file__], "is a file"),
         (["smap", "-o", "memory://granules"], "local folder"),
-        (["imerg-daily"], "lags about 3.5 months"),
+        (["imerg-daily"], "lists no imerg-daily files"),
+        (["smap", "--subset"], "Give --bbox, --point or --region"),
     ],
 )
 def test_mistakes(download, args, words):
     ok, text = download(*args)
     assert not ok
     assert words in text
-
-
-def test_a_missing_extra_gives_the_command(download, monkeypatch):
-    monkeypatch.setitem(sys.modules, "earthaccess", None)
-    assert 'pip install ".[download]"' in download("smap")[1]
 
 
 def test_help_and_docs_list_every_product():

@@ -1,4 +1,7 @@
-"""A stand-in for NASA's catalogue, login and archive, over HTTPS on 127.0.0.1."""
+"""A catalogue, a login and an archive of any given files, over HTTPS on 127.0.0.1.
+
+``nasa.py`` is the stand-in that has NASA's own products and cuts them.
+"""
 
 import hashlib
 import json
@@ -75,7 +78,7 @@ class _Handler(BaseHTTPRequestHandler):
             return self.answer(fault, SIGNATURE.encode())
         if fault == "page":
             return self.answer(200, b"<html>")
-        first, last = query["temporal[]"].split(",")
+        first, last = query["temporal"].split(",")
         found = [
             granule
             for short_name, version, time, granule in self.server.granules
