@@ -63,16 +63,24 @@ def _pieces(runs: Runs, wanted: range) -> list[tuple[slice, int, slice]]:
     return pieces
 
 
-def place(y: ArrayLike, x: ArrayLike, crs: str = "", cell: float | None = None) -> Placement:
+def place(
+    y: ArrayLike,
+    x: ArrayLike,
+    crs: str = "",
+    cell: float | None = None,
+    height: float | None = None,
+) -> Placement:
     """Centres in the file's own order: degrees, or the units of a projected ``crs``.
 
-    ``cell`` is the size to assume along an axis that has one cell only.
+    ``cell`` is the size to assume along an axis that has one cell only. ``height`` takes its
+    place for one row of degrees, if the cells are not square.
     """
-    return _place(np.asarray(y, float).tobytes(), np.asarray(x, float).tobytes(), crs, cell)
+    ys, xs = np.asarray(y, float).tobytes(), np.asarray(x, float).tobytes()
+    return _place(ys, xs, crs, cell, height)
 
 
 @lru_cache(maxsize=16)
-def _place(ys: bytes, xs: bytes, crs: str, cell: float | None) -> Placement:
+def _place(ys: bytes, xs: bytes, crs: str, cell: float | None, height: float | None) -> Placement:
     y, x = np.frombuffer(ys), np.frombuffer(xs)
     if not (y.size and x.size and np.isfinite(y).all() and np.isfinite(x).all()):
         raise IrregularError("its coordinates are empty or have gaps")
@@ -87,10 +95,11 @@ def _place(ys: bytes, xs: bytes, crs: str, cell: float | None) -> Placement:
     x = (x + 180 + _FLOAT32_DEGREES) % 360 - 180 - _FLOAT32_DEGREES
     if cell is None and y.size == x.size == 1:
         raise IrregularError("it has one cell only, of unknown size")
-    if y.size * x.size > 1 and (on_ease := _on_ease(projections.y_of(y), projections.x_of(x))):
+    # One column of a product in degrees can lie on EASE-Grid 2.0 by chance, as 179.95° does.
+    if (x.size > 1 or cell is None) and (on_ease := _on_ease(projections.y_of(y), projections.x_of(x))):
         return on_ease
     dy, dx = _degree_step(y), _degree_step(unwrapped)
-    dy, dx = dy or cell or dx, dx or cell or dy
+    dy, dx = dy or height or cell or dx, dx or cell or dy
     lattice = degree_lattice(dy, dx, _degree_phase(y + 90, dy), _degree_phase(x + 180, dx))
     return _on(lattice, y, x)
 

@@ -43,7 +43,7 @@ def ingest_granules(
     known = {path for path in files if ledger.has_file(stamp(path))} if earlier else set()
     if earlier and choices.names == earlier.settings.choices.names:  # else they are read again
         files = [path for path in files if path not in known]
-    found = _catalogue(files, settings, skip_bad, appending=bool(earlier))
+    found = _catalogue(files, settings, skip_bad, before)
     found, sources = grid_sources(found, choices, before.get("products", {}))
     # A path that told two inputs of one product apart is replaced only by another path.
     own, names = before.get("choices", {}).get("sources", {}), before.get("products", {})
@@ -120,16 +120,16 @@ def ingest_granules(
         warn(message)
 
 
-def _catalogue(files: list[str], settings: Settings, skip_bad: bool, appending: bool) -> Catalogue:
+def _catalogue(files: list[str], settings: Settings, skip_bad: bool, before: dict) -> Catalogue:
     count = min(len(files), max(16, math.ceil(len(files) / _MOST_FILES_A_TASK)))
     # The tasks take files in turn, since one product's files are slower to scan than the other's.
-    choices = settings.choices
-    request = Request(choices.names, choices.units, settings.quality, settings.crop)
+    choices, products = settings.choices, before.get("products", {})
+    request = Request(choices.names, choices.units, settings.quality, settings.crop, products)
     tasks = [task(scan, files[first::count], request) for first in range(count)]
     found = Catalogue()
     for part in run_tasks("Scanning granules", tasks):
         found.extend(part)
-    hopeless = len(found.bad) == len(files) and not appending
+    hopeless = len(found.bad) == len(files) and not before
     check_bad(sorted(found.bad, key=str), skip_bad, hopeless)
     return found
 

@@ -8,6 +8,7 @@ Mark          The value is for the interval that
 ============  ====================================================================================
 end           ends at the stamp.
 start         begins at the stamp.
+middle        has the stamp at its middle.
 date          begins on the stamp's UTC date. A monthly or yearly value is for that month or year.
 end or month  ends at the stamp, but a monthly or yearly value is as for ``date``.
 unstated      is as for ``date``, if values are daily or longer and stamped at 00 or 12 UTC. Other
@@ -59,7 +60,7 @@ class Intervals(NamedTuple):
 
     starts: Any
     ends: Any
-    mark: Mark  # "end", "start" or "date"
+    mark: Mark  # "end", "start", "middle" or "date"
     length: float  # the usual one
 
 
@@ -81,7 +82,7 @@ def intervals_of(
         starts, ends = _calendar_span(stamps, length)
     elif mark == "start":
         starts, ends = stamps, stamps + length
-    elif timing == "state":
+    elif mark == "middle" or timing == "state":
         starts, ends = stamps - length / 2, stamps + length / 2
     else:
         starts, ends = stamps - length, stamps

@@ -49,6 +49,7 @@ class Product:
     title: str = ""
     # The degrees of a cell, which a grid must have. A series must have the title in its place.
     cell: float | None = None
+    cell_height: float | None = None  # if its cells are not square
 
     # What its values mean, by the product's own names.
     units: Mapping[str, str] = field(default_factory=dict)  # where a file states none
@@ -57,13 +58,16 @@ class Product:
 
     # What its times mean. See ``smgrid.readers.intervals``.
     step: int = 0  # the seconds that each value covers, if that is fixed
-    stamp: Literal["end", "start", "date"] = "end"  # what a stamp marks; a grid needs ``step`` too
+    # What a stamp marks. A grid needs ``step`` too, and only a grid can have "middle".
+    stamp: Literal["end", "start", "middle", "date"] = "end"
     acquired: tuple[str, str, str] | None = None  # the true time, its units, and seconds to add
 
     # For grids.
     edition: str = ""  # a pattern for the editions that must not be mixed
     version: Callable[[str], tuple[str, tuple[int, ...]]] | None = None  # for those that may be
     counted: int = 0  # how many pieces make a whole total, where <name>_cnt counts them
+    # Whether an earlier release read it as a grid of no known product. Such a cube goes on so.
+    once_unknown: bool = False
 
     # For tables.
     fills: tuple[float, ...] = ()  # missing values, beside the usual ones such as -9999
@@ -156,6 +160,7 @@ PRODUCTS = [
         "model",
         {"precipitation": ("precipitation", "precipitationCal")},
         title=r"3B-DAY",
+        cell=0.1,
         step=DAY,
         stamp="date",
         version=version_of,
@@ -193,6 +198,18 @@ PRODUCTS = [
         title="nldas_for",
         cell=0.125,
         step=HOUR,
+    ),
+    Product(
+        "MERRA-2",
+        "model",
+        {"air_temperature": ("T2M",)},
+        # By its title alone: other collections have T2M too, as samples or as daily means.
+        title=r"tavg1_2d_slv_Nx|M2T1NXSLV",
+        cell=0.625,
+        cell_height=0.5,
+        step=HOUR,
+        stamp="middle",
+        once_unknown=True,
     ),
     Product(
         "GLDAS Noah",

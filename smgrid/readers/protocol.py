@@ -37,7 +37,7 @@ Kind = Literal["satellite", "model", "station"]
 Timing = Literal["retrieval", "state", "total", "running", "mean", "static"]
 # What a time stamp marks. ``smgrid.readers.intervals`` gives the rule for each.
 Mark = Literal[
-    "end", "start", "date", "end or month", "unstated", "own name", "row date", "row time"
+    "end", "start", "middle", "date", "end or month", "unstated", "own name", "row date", "row time"
 ]
 
 
@@ -58,6 +58,8 @@ class Request:
     quality: str
     # Gives the part of a file's grid that is wanted, which may be empty.
     crop: Callable[[Grid], Grid] = lambda grid: grid
+    # In an append, the cube's product for each variable.
+    earlier: Mapping[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

@@ -157,13 +157,15 @@ def centres(axis: Array) -> np.ndarray:
     return np.asarray(axis.stored(...), float) * scale + shift
 
 
-def placement_of(part: Group, array: Array, y: Array, x: Array, cell: float | None) -> Placement:
+def placement_of(
+    part: Group, array: Array, y: Array, x: Array, cell: float | None, height: float | None = None
+) -> Placement:
     mapping = part.arrays.get(array.text("grid_mapping"))
     described = {k: np.asarray(v).tolist() for k, v in (mapping.attrs if mapping else {}).items()}
     frozen = tuple((k, tuple(v) if isinstance(v, list) else v) for k, v in described.items())
     try:
         if _is(y, _DEGREES[0]) and _is(x, _DEGREES[1]):
-            return place(centres(y), centres(x), cell=cell)
+            return place(centres(y), centres(x), cell=cell, height=height)
         if not mapping:
             raise IrregularError("its x and y have no grid_mapping to say where they are")
         crs, unit = _crs(frozen)

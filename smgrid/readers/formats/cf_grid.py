@@ -47,7 +47,7 @@ from smgrid.readers.protocol import (
 )
 
 NAME = "CF grid"
-_WORDS = ("title", "id", "source", "product", "FileHeader", "GRIB_centre")
+_WORDS = ("title", "id", "source", "product", "FileHeader", "Filename", "GRIB_centre")
 _BLOCK_VALUES = 8_000_000
 _LEAST_COUNTED = 0.9
 # The share of a map that may be impossible, for a trusted layer and for any other. Beyond that,
@@ -102,6 +102,12 @@ def _scan(source: Input, path: str, request: Request) -> tuple[Grid, list[Image]
         words = " ".join([name, *(str(part.attrs.get(key, "")) for key in _WORDS)])
         x = axes.centres(next(iter(maps.values()))[1])
         known = recognise("grid", part.arrays, words, abs(x[1] - x[0]) if x.size > 1 else None)
+        if known.once_unknown and any(
+            request.earlier.get(variable, "").startswith(ANY_GRID.name)
+            for variable, own in request.names.items()
+            if own in maps
+        ):
+            known = ANY_GRID
         file = _File(source, inner, part, known, words, request)
         units = {own: units_in(part.arrays[own].attrs) for own in maps}
         names = own_names(known, units, words, request.names, request.units)
@@ -139,7 +145,8 @@ def _timing(file: _File, variable: str, change: Conversion, dated: bool) -> Timi
 
 def _images(file: _File, variable: str, array: Array, y: Array, x: Array) -> Iterator[Image]:
     known, part = file.known, file.part
-    placement, time = axes.placement_of(part, array, y, x, known.cell), axes.time_of(part, array)
+    placement = axes.placement_of(part, array, y, x, known.cell, known.cell_height)
+    time = axes.time_of(part, array)
     units, change = _units(file, variable, array)
     along = time.dims[0] if time and time.dims and time.dims[0] in array.dims else ""
     timing = _timing(file, variable, change, bool(along) or (time is not None and known.step > 0))

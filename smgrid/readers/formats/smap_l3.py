@@ -7,9 +7,16 @@ import numpy as np
 
 from smgrid.grids import projections
 from smgrid.grids.grid import EASE, Grid
-from smgrid.readers.formats.smap import Fields, check_moisture, radiometer_retrievals, time_span
+from smgrid.readers.formats.smap import (
+    RADIOMETER_FIELDS,
+    Fields,
+    check_moisture,
+    radiometer_retrievals,
+    time_span,
+)
 from smgrid.readers.hdf5 import dataset, has, text, window_of
 from smgrid.readers.problems import UnusableError
+from smgrid.readers.products import SMAP_RULES
 from smgrid.readers.protocol import Image, Reader, Request, Retrievals
 
 NAME = "SMAP L3"
@@ -28,6 +35,16 @@ _EXTRAS = {
     "clay_fraction": "clay_fraction",
     "incidence_angle": "boresight_incidence",
 }
+
+_INDICES = ("EASE_row_index", "EASE_column_index")  # they place a subset with no coordinates
+
+
+def subset_paths(retrieval_inputs: bool) -> list[str]:
+    """The arrays of both passes that a subset needs, to be placed and read at every quality."""
+    screened = (name for rules in SMAP_RULES.values() for _, name, _ in rules)
+    extras = _EXTRAS.values() if retrieval_inputs else ()
+    names = dict.fromkeys((*RADIOMETER_FIELDS, *screened, *_INDICES, *extras))
+    return [f"/{group}/{name}{end}" for group, end in _PASSES[:2] for name in names]
 
 
 def _passes(file: h5py.File) -> list[tuple[str, str]]:
@@ -79,9 +96,9 @@ def _locate(
             if (places := np.nonzero((np.abs(lat) <= 90) & (np.abs(lon) <= 180)))[0].size:
                 y, x = projections.y_of(lat[places]), projections.x_of(lon[places])
                 return _window(_LATTICES, y, x, places, shape)
-        elif release and f"EASE_row_index{end}" in fields and f"EASE_column_index{end}" in fields:
+        elif release and all(name + end in fields for name in _INDICES):
             lattice = _LATTICES[0 if release[1] else 1]
-            rows, cols = fields[f"EASE_row_index{end}"][()], fields[f"EASE_column_index{end}"][()]
+            rows, cols = (fields[name + end][()] for name in _INDICES)
             places = np.nonzero((rows < lattice.shape[0]) & (cols < lattice.shape[1]))
             if places[0].size:
                 y, x = lattice.y[rows[places].astype(int)], lattice.x[cols[places].astype(int)]
