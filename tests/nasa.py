@@ -122,6 +122,7 @@ class Nasa:
     checksums: bool = False  # slow: every granule that is listed must be made
     odd_links: bool = True  # some OPeNDAP links are missing, and some name the other server
     giovanni_late: bool = True  # whether Giovanni has IMERG Late, which is not known
+    needs_token: bool = True
     delay: float = 0  # seconds before each answer
     silence: float = 0.5
     retry_after: int = 0
@@ -221,6 +222,7 @@ class Nasa:
             return _error(404)
         if service in ("opendap", "files", "giovanni") and not fault:
             allowed = request.headers.get("authorization") == f"Bearer {TOKEN}"
+            allowed |= not self.needs_token
             if not allowed and service == "giovanni":
                 return _json(403, {"message": "Forbidden"})
             fault = None if allowed else "302"
