@@ -96,7 +96,9 @@ def _place(ys: bytes, xs: bytes, crs: str, cell: float | None, height: float | N
     if cell is None and y.size == x.size == 1:
         raise IrregularError("it has one cell only, of unknown size")
     # One column of a product in degrees can lie on EASE-Grid 2.0 by chance, as 179.95° does.
-    if (x.size > 1 or cell is None) and (on_ease := _on_ease(projections.y_of(y), projections.x_of(x))):
+    if (x.size > 1 or cell is None) and (
+        on_ease := _on_ease(projections.y_of(y), projections.x_of(x))
+    ):
         return on_ease
     dy, dx = _degree_step(y), _degree_step(unwrapped)
     dy, dx = dy or height or cell or dx, dx or cell or dy

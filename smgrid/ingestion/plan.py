@@ -196,6 +196,8 @@ def _in_place(found: Catalogue, variable: str, grid: Grid, settings: Settings) -
             f"{where} lies outside the {in_words(variable)} data, which span "
             f"{found.extent(variable).box} (west,south,east,north)."
         )
+    # A tile beside the cube, as at the date line, is needed to interpolate up to the edge.
+    inside |= {w for w in found.grids[variable] if w.in_degrees and cells_under(w, grid).size}
     # A running total that a cube has kept lies on a window of its own.
     images = [i for i in found.of(variable) if i.grid in inside or i.reader == KEPT]
     if not images:

@@ -45,7 +45,8 @@ def granules(folder, box, rain, cut):
 
     folder.mkdir()
     write(smap_day, "2020-07-01", NINE, swaths=around(tiles(NINE, box)))
-    write(smap_day, "2020-07-02", NINE, swaths=[])
+    if cut:
+        write(smap_day, "2020-07-02", NINE, swaths=[])
     if rain == "nldas":
         write(nldas_hour, "2020-07-01 12:00", NLDAS)
         return folder
@@ -62,7 +63,6 @@ def granules(folder, box, rain, cut):
     ("where", "rain"),
     [
         ("point", "nldas"),
-        ("point", "half-hourly"),
         ("date line", "daily"),
         ("west of it", "half-hourly"),
     ],

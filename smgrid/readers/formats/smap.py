@@ -20,6 +20,8 @@ _EPOCH = 946_728_000
 _MISSION = (1_420_070_400, 2_524_608_000)  # 2015 to 2050
 _PARTICLE_DENSITY = 2.65
 _RELEASE = re.compile(r"_([A-Z](\d{5}))_(\d{3})")
+# The first and last days on which NASA's first release has values in the wrong places.
+MISPLACED = ("2026-05-14", "2026-07-28")
 # What ``radiometer_retrievals`` reads at every quality.
 RADIOMETER_FIELDS = ("soil_moisture", "tb_time_seconds", "bulk_density")
 
