@@ -97,3 +97,5 @@ def download(
         with paused():
             typer.confirm("Go on?", abort=True)
     say(f"Downloaded {len(plan.fetch()) - len(plan.held):,} file(s) into {output}")
+    if len(folders := set(plan.folders.values())) > 1:
+        say(f"The places are far apart, so it has {len(folders):,} folders. Ingest each by itself.")

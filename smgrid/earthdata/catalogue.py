@@ -99,9 +99,8 @@ def search(
     client: Client, collection: Collection, box: Box | None, spans: list[Span]
 ) -> list[RemoteFile]:
     """The files that touch the box and any of the spans, each once. It needs no login."""
-    length = (
-        _PAGE - 10
-    ) * collection.step or _SWATH_DAYS * DAY  # about a page, to ask side by side
+    # About a page each, so that they can be asked for side by side.
+    length = (_PAGE - 10) * collection.step or _SWATH_DAYS * DAY
     parts = [
         (start, min(start + length - 1, last))
         for first, last in spans
@@ -117,23 +116,24 @@ def first_listed(client: Client, collection: Collection, span: Span) -> RemoteFi
     return next(iter(_listed(client, collection, None, span, only_first=True)), None)
 
 
-def last_listed(client: Client, collection: Collection, span: Span) -> float | None:
-    """The last second of ``span`` that the collection reaches, found without listing all of it."""
-    low, high = span[0], min(span[1], time.time())
+def span_listed(client: Client, collection: Collection, span: Span) -> Span | None:
+    """The part of ``span`` that the collection reaches, found without listing all of it."""
+    first, high = first_listed(client, collection, span), min(span[1], time.time())
+    if first is None or first.span is None:
+        return None
 
     def end_after(moment: float) -> float | None:
         file = first_listed(client, collection, (moment, span[1]))
         return file.span[1] if file and file.span else None
 
-    if low > high or (reached := end_after(max(low, high - 1)) or end_after(low)) is None:
-        return None
+    reached = end_after(max(span[0], high - 1)) or first.span[1]
     while high - reached >= collection.step:  # granules exist up to `reached`, and none from `high`
         middle = (reached + high) // 2 + 1
         if (end := end_after(middle)) is None:
             high = middle - 1
         else:
             reached = max(end, middle)
-    return min(reached, span[1])
+    return max(first.span[0], span[0]), min(reached, span[1])
 
 
 def span_in_name(name: str) -> Span | None:
@@ -158,6 +158,7 @@ def _seconds(text: str) -> float:
 def _listed(
     client: Client, collection: Collection, box: Box | None, span: Span, only_first: bool = False
 ) -> list[RemoteFile]:
+    url = network.catalogue_url()
     query = {
         "short_name": collection.short_name,
         "version": collection.version,
@@ -170,13 +171,11 @@ def _listed(
     def all_pages() -> list[RemoteFile]:
         files, count, headers = [], 0, dict[str, str]()
         while True:
-            with client.open(network.catalogue_url(), params=query, headers=headers) as answer:
+            with client.open(url, params=query, headers=headers, anonymous=True) as answer:
                 try:
                     body = answer.json()
-                    granules, hits = (
-                        body["items"],
-                        int(answer.headers.get("CMR-Hits") or body["hits"]),
-                    )
+                    granules = body["items"]
+                    hits = int(answer.headers.get("CMR-Hits") or body["hits"])
                     files += [file for each in granules for file in _data_files(each, collection)]
                 except (AttributeError, KeyError, TypeError, ValueError):
                     raise TransientFailure("its answer was not a list of granules") from None

@@ -12,7 +12,7 @@ from smgrid.core.paths import Location
 from smgrid.core.version import __version__
 from smgrid.earthdata import giovanni
 from smgrid.earthdata.catalogue import COLLECTIONS, RemoteFile, first_listed
-from smgrid.earthdata.network import AccessRefused, Client, Failure
+from smgrid.earthdata.network import AccessRefused, Client, Failure, token_in_environment
 from smgrid.earthdata.plan import Plan, make_plan
 from smgrid.earthdata.subsets import SMAP_GRIDS, Subset, subsets_of
 from smgrid.earthdata.transfers import RangeReader, subset_of
@@ -127,6 +127,8 @@ def check_earthdata() -> dict[str, str]:
             name: tried(f"catalogue, {name}", partial(_a_granule, client, name)) for name in names
         }
         logged_in = tried("login", client.log_in)
+        if logged_in and token_in_environment():
+            outcomes["login"] = "not tried, as EARTHDATA_TOKEN is set"
         requests: list[tuple[str, str, Callable[..., Any]]] = [
             *(("OPeNDAP", name, subset_of) for name in names),
             ("file host", "smap", lambda client, file, _: RangeReader(client, file.url)),

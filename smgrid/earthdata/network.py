@@ -36,8 +36,8 @@ _LOOPBACK = ("127.0.0.1", "localhost", "::1")
 _MOST_REDIRECTS = 8
 _LONGEST_WAIT = 900.0  # seconds, whatever Retry-After says
 _LOG_IN_AGAIN = (
-    "The login was not accepted. If EARTHDATA_TOKEN is set, the token may have expired: make a new "
-    "one at urs.earthdata.nasa.gov, under Generate Token."
+    "NASA did not accept your login. If you set EARTHDATA_TOKEN, it may have expired: make a new "
+    "token at urs.earthdata.nasa.gov, under Generate Token."
 )
 _APPROVE = (
     "Your Earthdata account has not approved this archive. Log in at urs.earthdata.nasa.gov, and "
@@ -111,6 +111,10 @@ def may_have_token(url: str) -> bool:
     return (urlsplit(url).hostname or "").endswith(".nasa.gov")
 
 
+def token_in_environment() -> str:
+    return os.environ.get("EARTHDATA_TOKEN", "").strip()
+
+
 def _is_loopback(url: str) -> bool:
     return urlsplit(url).hostname in _LOOPBACK
 
@@ -137,7 +141,7 @@ class Client:
 
     def log_in(self) -> None:
         """With ``EARTHDATA_TOKEN``, or else a name and password that are exchanged for a token."""
-        token = os.environ.get("EARTHDATA_TOKEN", "").strip() or self._token_for_password()
+        token = token_in_environment() or self._token_for_password()
         if not re.fullmatch(r"[!-~]+", token):
             raise SmgridError("The Earthdata token holds characters that a token cannot.")
         self._token = token

@@ -17,9 +17,9 @@ from smgrid.earthdata.catalogue import (
     RemoteFile,
     Span,
     choose,
-    last_listed,
     search,
     span_in_name,
+    span_listed,
 )
 from smgrid.earthdata.network import CONNECTIONS, Client
 from smgrid.earthdata.subsets import CAN_BE_CUT, SMAP_GRIDS, Subset, subsets_of
@@ -116,10 +116,10 @@ def make_plan(
         )
         runs = _searched(planner, names, (first - margin, last + margin), optional)
 
-    for name, parts in runs.items():
-        _check_coverage(name, parts, (first, last), area, name in optional)
     if any(name.startswith("smap") for name in names):
         coverage.warn_of_smap_periods((first, last))
+    for name, parts in runs.items():
+        _check_coverage(name, parts, (first, last), area, name in optional)
     # A run may also have been asked for by name.
     parts = list(
         {part.product: part for own in runs.values() for part in own if part.span}.values()
@@ -157,10 +157,9 @@ class _Part:
         if subset and self.product not in CAN_BE_CUT:
             ways = {"whole, as smgrid cannot cut it"}
         how = "".join(f", {way}" for way in sorted(ways))
-        return (
-            f"{COLLECTIONS[self.product].title}{how}: {_amount(self.transfers)} to fetch, "
-            f"{len(self.held):,} already here"
-        )
+        wanted = _amount(self.transfers) if self.transfers else "nothing"
+        here = f", {len(self.held):,} file(s) already here" if self.held else ""
+        return f"{COLLECTIONS[self.product].title}{how}: {wanted} to fetch{here}"
 
 
 @dataclass(frozen=True)
@@ -259,19 +258,18 @@ class _Planner:
             wanted.append((subset, folder, cells, coverage.missing_spans(span, [*held.values()])))
 
         by_series = [gap for *_, cells, gaps in wanted if cells for gap in gaps]
-        end = (
-            last_listed(self.client, collection, (min(by_series)[0], span[1]))
-            if by_series
-            else None
-        )
+        listed = None
+        if by_series:
+            listed = span_listed(self.client, collection, (min(by_series)[0], span[1]))
         by_subset = _joined([gap for *_, cells, gaps in wanted if cells is None for gap in gaps])
         files = search(self.client, collection, None, by_subset)
         for subset, folder, cells, gaps in wanted:
             if cells is None:
                 lacking = [f for f in files if f.span and any(a <= f.span[0] <= b for a, b in gaps)]
                 self._add_subsets(part, [(subset, folder)], lacking, span)
-            elif cells and end is not None:
-                for year in giovanni.by_year([(first, min(last, end)) for first, last in gaps]):
+            elif cells and listed:
+                gaps = [(max(first, listed[0]), min(last, listed[1])) for first, last in gaps]
+                for year in giovanni.by_year(gaps):
                     series = giovanni.Series(collection, subset, cells, year)
                     part.transfers.append(Transfer(part.product, folder, series))
                     part.reaches(year)
@@ -330,7 +328,8 @@ def _check_coverage(
         )
         if not optional:
             raise SmgridError(
-                f"{message} Check the period and the place; or the version is retired."
+                f"{message} Check the period and the place. If they are right, NASA may have "
+                "retired this version."
             )
         return warn(f"{message} The work goes on without it.")
     if any(part.transfers for part in parts[1:]):
@@ -352,7 +351,7 @@ def _saving(transfers: list[Transfer], boxes: tuple[Box, ...], grid: Grid) -> li
     place = "" if boxes else f" and the {option('bbox')} of a county"
     return [
         (
-            "less",
+            "saving",
             f"With {option('subset', True)}{place} it would be about {byte_size(cut)}, "
             f"{_bytes(transfers) / cut:,.0f} times less.",
         )

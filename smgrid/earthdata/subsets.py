@@ -1,7 +1,7 @@
 """Subsets: which arrays and cells of a granule are asked for, and whether an answer holds them."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from io import BytesIO
 from pathlib import Path
 from typing import IO
@@ -22,7 +22,8 @@ class Layout:
     """How a product's granules are laid out, and what a subset of one costs."""
 
     extent: Grid  # the cells of a whole granule
-    arrays: Mapping[str, str]  # by path, its axes: t for time, y for rows and x for columns
+    # By path, its axes: t for time, y for rows and x for columns.
+    arrays: Mapping[str, str] = field(hash=False)
     bytes_a_cell: float
     overhead: int = 40_000  # bytes of structure in every answer
     times: int = 1

@@ -3,6 +3,7 @@
 import hashlib
 import io
 import os
+import threading
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -180,6 +181,7 @@ class _Run:
         self._in_a_row: Counter[str] = Counter()  # failures, by product
         self._given_up: dict[str, Failure] = {}  # by product
         self._fallback_bytes = 0
+        self._once = threading.Lock()
 
     def all(self, label: str, transfers: list[Transfer], way: _Way) -> dict[Transfer, Failure]:
         """Run ``way`` on each, and give those that failed. A refusal stops the run."""
@@ -209,11 +211,11 @@ class _Run:
         except Stopped:
             return None
         except AccessRefused as refusal:
-            if product not in self._optional and not isinstance(transfer.source, Series):
+            # Giovanni has a monthly quota, so its 403 need not mean that subsets fail too.
+            only_giovanni = isinstance(transfer.source, Series) and refusal.status == 403
+            if product not in self._optional and not only_giovanni:
                 self._client.stop.set()
-                raise SmgridError(
-                    f"Cannot fetch {transfer.path.name}: {refusal}. {refusal.remedy}"
-                ) from None
+                raise SmgridError(f"Cannot fetch {product}: {refusal}. {refusal.remedy}") from None
             return transfer, self._given_up.setdefault(product, refusal)
         except Failure as failure:
             self._in_a_row[product] += isinstance(failure, TransientFailure)
@@ -264,11 +266,13 @@ class _Run:
             except Failure as failure:
                 if failure.status != 200:
                     raise
+                self._warn_of_no_ranges(file)
             else:
                 return self._save(transfer.path, subset.cut(reader))  # type: ignore[arg-type]
         if self._fallback_bytes > _MOST_FALLBACK_BYTES:
             raise Failure(
-                f"subsets fail, and {byte_size(self._fallback_bytes)} of whole granules is enough"
+                f"OPeNDAP fails, and one run takes at most {byte_size(_MOST_FALLBACK_BYTES)} of "
+                "whole granules in its place"
             )
         with _part_for(transfer.path) as part:
             self._client.with_retries(lambda: self._whole(file, part))
@@ -297,19 +301,27 @@ class _Run:
         subsets = [
             t for t, why in failed.items() if t.subset and not isinstance(why, AccessRefused)
         ]
+        subsets.sort(key=lambda each: each.path)
         optional = {each for each in subsets if each.product in self._optional}
         if sum(map(_bytes_without_subset, optional)) > _MOST_OPTIONAL_BYTES:
             subsets = [each for each in subsets if each not in optional]
         if subsets:
-            size = byte_size(sum(map(_bytes_without_subset, subsets)))
+            size, first = sum(map(_bytes_without_subset, subsets)), subsets[0]
+            most = f" One run stops at {byte_size(_MOST_FALLBACK_BYTES)}."
             warn(
-                f"{len(subsets):,} subset(s) could not be had, such as {subsets[0].path.name}: "
-                f"{failed[subsets[0]]}. They are cut from the whole granules instead, by range "
-                f"reads for SMAP, which fetches about {size}."
+                f"OPeNDAP did not give {len(subsets):,} subset(s), such as {first.path.name}: "
+                f"{failed[first]}. They are now cut from the granules themselves, which fetches "
+                f"about {byte_size(size)}.{most * (size > _MOST_FALLBACK_BYTES)} If that is too "
+                "much, stop, and run the same command later."
             )
         for each in subsets:
             del failed[each]
         return subsets
+
+    def _warn_of_no_ranges(self, file: RemoteFile) -> None:
+        if self._once.acquire(blocking=False):
+            size = f", of about {byte_size(file.size)} each" if file.size else ""
+            warn(f"The server does not send parts of SMAP's files, so they come whole{size}.")
 
     def _whole(self, file: RemoteFile, part: Path) -> None:
         digest = hashlib.new(file.checksum[0], usedforsecurity=False) if file.checksum else None

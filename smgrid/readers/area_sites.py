@@ -114,8 +114,8 @@ def _file_columns(path: str) -> dict[str, Column]:
         listed = " and ".join(repr(header.sheet.name) for header in found[:2])
         raise UnusableError(f"sheets {listed} both hold sites; save one as a file of its own")
     header, picked = found[0], _picked(found[0])
-    cells = columns(header.rows_below(), header.names, sorted(picked.values()), header.sheet)
-    return {role: cells[index] for role, index in picked.items()}
+    held = columns(header.rows_below(), header.names, sorted(picked.values()), header.sheet)
+    return {role: held[index] for role, index in picked.items()}
 
 
 def _frame_columns(frame: pd.DataFrame) -> dict[str, Column]:

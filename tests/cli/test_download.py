@@ -13,12 +13,11 @@ from pathlib import Path
 import pytest
 
 import smgrid
-from https_archive import PASSWORD, SIGNATURE, TOKEN, Earthdata
 from helpers import BOX, imerg, smap
+from https_archive import PASSWORD, SIGNATURE, TOKEN, Earthdata
 from smgrid.cli import download as command
 from smgrid.cli.app import main
-from smgrid.earthdata import transfers
-from smgrid.earthdata import network
+from smgrid.earthdata import network, transfers
 from smgrid.earthdata.catalogue import COLLECTIONS
 
 SMAP = "SMAP_L3_SM_P_E_20200701_R19240_001.h5"

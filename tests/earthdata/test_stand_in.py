@@ -2,7 +2,7 @@
 
 import io
 import json
-from urllib.parse import quote
+from urllib.parse import quote, unquote
 
 import h5py
 import netCDF4
@@ -59,7 +59,7 @@ def test_a_dap4_client_a_subset_and_the_whole_granule_agree(nasa, short_name, pa
 
     nasa.needs_token = False  # the library takes a token only from a file in the home folder
     try:
-        link = nasa.link(granule(nasa, short_name))
+        link = unquote(nasa.link(granule(nasa, short_name)))  # the library escapes it itself
         with netCDF4.Dataset(f"{link}?dap4.ce={expression}#dap4") as remote:
             remote.set_auto_maskandscale(False)
             np.testing.assert_array_equal(remote[path][:], expected)
@@ -68,7 +68,9 @@ def test_a_dap4_client_a_subset_and_the_whole_granule_agree(nasa, short_name, pa
 
 
 def test_the_netcdf_library_reads_a_smap_subset_with_invented_dimensions(nasa, data):
-    answer = cut(nasa, "SPL3SMP_E", f"{AM}/latitude[247:289][889:974];{AM}/longitude[247:289][889:974]")
+    answer = cut(
+        nasa, "SPL3SMP_E", f"{AM}/latitude[247:289][889:974];{AM}/longitude[247:289][889:974]"
+    )
     with (
         netCDF4.Dataset("answer", memory=answer.content) as ours,
         netCDF4.Dataset(data / "earthdata" / "SC_SPL3SMP_008_prefetch.nc4") as real,
