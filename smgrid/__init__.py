@@ -24,6 +24,7 @@ if _TYPE_CHECKING:
     from smgrid.methods.validation.crossvalidate import crossvalidate
     from smgrid.methods.validation.validate import validate
     from smgrid.readers.read import read
+    from smgrid.record.build import build
     from smgrid.reporting.report import report
     from smgrid.stats.collocation import three_cornered_hat, triple_collocation
     from smgrid.stats.metrics import metrics
@@ -35,6 +36,7 @@ __all__ = [
     "SmgridError",
     "__version__",
     "append",
+    "build",
     "check_earthdata",
     "cluster",
     "compare",
@@ -62,6 +64,7 @@ __all__ = [
 # Loaded on first use, so that `smgrid --help` waits for neither xarray nor numba.
 _HOMES = {
     "append": "smgrid.methods.gapfill.gapfill",
+    "build": "smgrid.record.build",
     "check_earthdata": "smgrid.earthdata.download",
     "compare": "smgrid.methods.compare.compare",
     "crossvalidate": "smgrid.methods.validation.crossvalidate",

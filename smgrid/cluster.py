@@ -46,13 +46,8 @@ def connect(
     from smgrid.parallel import clusters, jobs, kubernetes
     from smgrid.parallel.tasks import cluster_errors
 
-    choices = {"workers": workers, "scheduler": scheduler or None, "cluster": cluster}
-    given = [option(name) for name, value in choices.items() if value is not None]
-    if len(given) > 1:
-        raise SmgridError(f"Give {given[0]} or {given[1]}, not both.")
-    if workers is not None and workers < 1:
-        raise SmgridError(f"The number of workers must be 1 or more, not {workers}.")
-    if not given:
+    check_cluster(workers, scheduler, cluster)
+    if workers is None and not scheduler and cluster is None:
         scheduler = os.environ.get("DASK_SCHEDULER_ADDRESS")
 
     with ExitStack() as stack:
@@ -66,3 +61,15 @@ def connect(
         client = stack.enter_context(starting)
         with cluster_errors():
             yield client
+
+
+def check_cluster(
+    workers: int | None, scheduler: str | None, cluster: str | os.PathLike[str] | None
+) -> None:
+    """Raise unless these name one place to run. Call it before a long step that needs none."""
+    choices = {"workers": workers, "scheduler": scheduler or None, "cluster": cluster}
+    given = [option(name) for name, value in choices.items() if value is not None]
+    if len(given) > 1:
+        raise SmgridError(f"Give {given[0]} or {given[1]}, not both.")
+    if workers is not None and workers < 1:
+        raise SmgridError(f"The number of workers must be 1 or more, not {workers}.")

@@ -51,13 +51,34 @@ def check_real_fill(folder):
     assert all(0.02 <= round(float(row["soil_moisture"]), 6) < 0.7 for row in filled)
 
 
+def check_build(folder):
+    """The stand-in for NASA needs only what smgrid does, so it runs in the new environment too."""
+    (folder / "basin.geojson").write_text(
+        '{"type": "Polygon", "coordinates": [[[-94, 42], [-93.7, 42], [-94, 42.2], [-94, 42]]]}'
+    )
+    script = (
+        f"import sys; sys.path.append({str(ROOT / 'tests')!r})\n"
+        "import nasa, smgrid\n"
+        "with nasa.serving():\n"
+        "    days = {'start': '2020-07-01', 'end': '2020-07-03', 'method': 'linear'}\n"
+        "    smgrid.build('basin', region='basin.geojson', rain='imerg-daily', **days)"
+    )
+    run(folder, "python", "-c", script)
+    assert (folder / "basin" / "report.html").exists()
+
+
 def main():
     with tempfile.TemporaryDirectory() as name:
         install(folder := Path(name), from_git="--git" in sys.argv)
         check_demo(folder)
+        check_build(folder)
         if real := DATA.is_dir() or os.environ.get("CI"):
             check_real_fill(folder)
-    ran = "the demo and a real fill" if real else f"the demo (no real data at {DATA})"
+    ran = (
+        "the demo, a build and a real fill"
+        if real
+        else f"the demo and a build (no real data at {DATA})"
+    )
     print(f"Installed on Python {sys.version.split()[0]}, and ran {ran}.")
 
 

@@ -9,6 +9,7 @@ import typer
 
 from smgrid import SmgridError, __version__
 from smgrid.cli import (
+    build,
     compare,
     crossval,
     demo,
@@ -34,6 +35,7 @@ app = typer.Typer(
 )
 for command in (
     demo.demo,
+    build.build,
     download.download,
     ingest.ingest,
     gapfill.gapfill,
@@ -69,8 +71,9 @@ def _options(
 ) -> None:
     """Seamless soil moisture records from SMAP retrievals and rainfall.
 
-    Try demo first. With a folder of granules, run ingest, gapfill, and then report or export.
-    With one site's table, gapfill alone will do. `smgrid COMMAND --help` has examples.
+    Try demo first. With only a place and a period, build does the whole job. With a folder of
+    granules, run ingest, gapfill, and then report or export. With one site's table, gapfill
+    alone will do. `smgrid COMMAND --help` has examples.
     """
 
 

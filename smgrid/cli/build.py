@@ -64,13 +64,13 @@ def build(
 
     check_cluster(workers, scheduler, cluster)
     job = prepare(output, start, end, (bbox, point or None, region), method, rain, refit)
-    if dry_run or job.download.requests:
+    if dry_run or job.requests:
         show(f"To build in {output}", job.lines)
         job.warn()
     if dry_run:
         say("Nothing was fetched.")
         return
-    if not yes and job.download.seconds > _LONG_SECONDS and sys.stdin.isatty():
+    if not yes and job.seconds > _LONG_SECONDS and sys.stdin.isatty():
         with paused():
             typer.confirm("Go on?", abort=True)
     if done := job.run(lambda small: computing(workers, scheduler, cluster, small)):

@@ -65,7 +65,9 @@ def _sites(
         for box, part in parts.items():
             if name in part:
                 own, (top, left) = area.sites_in(box), _corner(part)
-                cells = part[name].data.vindex[rows[own] - top, (cols[own] - left) % len(LATTICE.cols)]
+                cells = part[name].data.vindex[
+                    rows[own] - top, (cols[own] - left) % len(LATTICE.cols)
+                ]
                 values[own, *_slots(part, variable, time)] = cells.compute()
         attrs = {key: value for key, value in variable.attrs.items() if key != "grid_mapping"}
         variables[name] = xr.Variable(dims, values, attrs)
@@ -97,7 +99,9 @@ def _region(
             if name in part:
                 for here, there in _overlaps(cells_in(LATTICE, box), window):
                     values[*here, *_slots(part, variable, time)] = part[name].data[there]
-        inside = dask.array.from_array((share > 0).reshape(*shape[:2], *[1] * (len(shape) - 2)), chunks)
+        inside = dask.array.from_array(
+            (share > 0).reshape(*shape[:2], *[1] * (len(shape) - 2)), chunks
+        )
         masked = dask.array.where(inside, values, _empty(variable))
         variables[name] = xr.Variable(variable.dims, masked, variable.attrs)
     extra = {"time": time, "region_share": (("y", "x"), share.astype(np.float32), _SHARE)}

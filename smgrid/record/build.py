@@ -1,5 +1,6 @@
 """``build``: plan, fetch, ingest, fill and report, doing only what is not yet done."""
 
+import sys
 import warnings
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
@@ -14,13 +15,13 @@ from smgrid.core.paths import Location
 from smgrid.core.units import HOUR
 from smgrid.core.words import counted
 from smgrid.cube.open import open_store
-from smgrid.earthdata.download import Plan, make_plan
+from smgrid.earthdata.plan import Plan, make_plan
 from smgrid.grids.grid import cells_in
 from smgrid.grids.slots import Moment, Slots, show
 from smgrid.ingestion.gather import FAR_SECONDS
 from smgrid.methods.gapfill.gapfill import method_named
 from smgrid.readers.area import LATTICE, Area, parse_area
-from smgrid.record import choices, steps
+from smgrid.record import choices, progress, steps
 from smgrid.record.folder import GRANULES, PRODUCT, Folder
 
 # Up to so many files to read and values to fill, workers save less time than they take to start.
@@ -34,8 +35,8 @@ Computing = Callable[[bool], AbstractContextManager[Any]]
 def build(
     folder: Location,
     *,
-    start: Moment,
-    end: Moment | None = None,
+    start: Moment | int,
+    end: Moment | int | None = None,
     bbox: str | Sequence[float] | None = None,
     points: Any = None,
     region: Any = None,
@@ -48,8 +49,9 @@ def build(
 
     The folder gets ``cube.zarr``, ``product.zarr``, ``report.html`` and, for points,
     ``product.csv``. The same call resumes after an interruption. Later it fetches only what is new
-    and extends the product. It needs an Earthdata login, and runs on the current Dask client, if
-    there is one. It has not met NASA's live services. See docs/build.md.
+    and extends the product. The plan and the progress go to standard error. It needs an Earthdata
+    login, and runs on the current Dask client, if there is one. It has been tested against a
+    stand-in, and has not met NASA's live services. See docs/build.md.
 
     Parameters
     ----------
@@ -74,8 +76,8 @@ def build(
     refit
         Fit the parameters again on the whole record.
     dry_run
-        Fetch and write nothing, and return the plan. Print it to see the bytes, the requests and
-        the likely time. This needs no login.
+        Fetch and write nothing, and return the plan. It prints itself, and has ``requests``,
+        ``bytes`` and ``seconds``. This needs no login.
 
     Returns
     -------
@@ -85,14 +87,16 @@ def build(
 
     Examples
     --------
-    >>> product = smgrid.build("farm", points=(42.03, -93.62), start="2020-05", end="2020-07")
-    >>> product["soil_moisture"].shape
-    (1, 184)
+    >>> product = smgrid.build("farm", points=(42.03, -93.62), start="2020-06", end="2020-07-10")
+    >>> int(product["soil_moisture"].count())  # 40 days, with no gap
+    80
     """
     job = prepare(folder, start, end, (bbox, points, region), method, rain, refit)
     if dry_run:
         job.warn()
         return job
+    if job.requests:
+        print(job, file=sys.stderr, flush=True)
     job.run()
     return job.product()
 
@@ -115,6 +119,19 @@ class Job:
         return "\n".join(f"{label}: {spelled(text)}" for label, text in self.lines)
 
     @property
+    def requests(self) -> int:
+        return self.download.requests
+
+    @property
+    def bytes(self) -> int:
+        return self.download.bytes
+
+    @property
+    def seconds(self) -> float:
+        """About how long the fetching takes."""
+        return self.download.seconds
+
+    @property
     def files(self) -> list[Path]:
         return [self.folder / PRODUCT, *steps.files_of(self.folder, self.area)]
 
@@ -129,10 +146,10 @@ class Job:
     def run(self, computing: Computing = nullcontext) -> str:
         """Do the job, and say what became of the product. That is empty if nothing changed."""
         folder, area, granules = self.folder, self.area, self.download.folders
-        if self.download.requests:
+        if self.requests:
             self.warn()
             self.download.check_room()
-        with folder.held():
+        with folder.held(), progress.in_lines():
             folder.check(self.settings)  # another run may have begun since the plan
             folder.note(settings=self.settings)
             self.download.fetch()
@@ -170,8 +187,8 @@ class Job:
 
 def prepare(
     output: Location,
-    start: Moment,
-    end: Moment | None,
+    start: Moment | int,
+    end: Moment | int | None,
     place: tuple[Any, Any, Any],
     method: str,
     rain: str | None,
@@ -188,10 +205,12 @@ def prepare(
         raise SmgridError("The box lies beyond 85° of latitude, where SMAP's grid ends.")
     method_named(method)
     folder, (slots, lag) = Folder.at(output), choices.slots_for(area)
+    start, end = (str(each) if isinstance(each, int) else each for each in (start, end))  # years
     asked, is_new = choices.period_of(start, end, slots), not folder.settings()
     rain = folder.settings().get("rain", choices.RAINS[0]) if rain is None else rain
     settings = {"place": str(area), "digest": choices.digest_of(area), "rain": rain}
     with warnings.catch_warnings(record=True) as cautions:
+        warnings.simplefilter("always", UserWarning)
         sources = choices.sources_for(area, rain)
         folder.check(settings := settings | {"method": method})
         if is_new:
@@ -205,7 +224,7 @@ def prepare(
             last,
             subset=True,
             overwrite=True,
-            optional=[name for name in sources if name == choices.TEMPERATURE],
+            optional=(choices.TEMPERATURE,),
             margin=slots.step,
         )
 

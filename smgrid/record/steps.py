@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import dask
 import numpy as np
 import xarray as xr
 
@@ -31,6 +32,7 @@ from smgrid.writers.store import write
 _NOT_FOR_A_BUILD = r"No granule is new|\d+% of retrievals are over"
 # These count all the cells of a box. Those that matter are checked in the cube and the product.
 _OF_A_WHOLE_BOX = r"Most rain is unknown|No retrieval in the box"
+_INPUTS = ("soil_moisture", "precipitation", "air_temperature", "porosity")
 
 
 def is_box(area: Area) -> bool:
@@ -124,36 +126,55 @@ def product_is_current(folder: Folder) -> bool:
 
 
 def fill_cube(folder: Folder, method: str, refit: bool) -> str:
-    """Make or extend the product, and say which was done and why."""
-    cube = open_store(folder / CUBE)
-    slots = fitted_on = cube.sizes["time"]
+    """Make or extend the product, and say which was done and why.
+
+    The parameters are always those of the cube's present values in the slots of the fit. New days
+    therefore leave them alone, and a better granule in those slots does not.
+    """
+    cube, fits = open_store(folder / CUBE), method_named(method).has_parameters
     earlier = open_store(folder / PRODUCT) if edition(folder / PRODUCT) else None
-    if earlier is None:
-        product, done = gapfill(cube, method), "filled for the first time"
-    elif reason := _why_fit_again(earlier, cube, method, refit):
-        product, done = gapfill(cube, method), f"fitted afresh, as {reason}"
+    if earlier is None or (reason := _why_fit_again(earlier, cube, fits, refit)):
+        done = "filled for the first time" if earlier is None else f"fitted afresh, as {reason}"
+        product, fit = gapfill(cube, method), _fit_on(cube)
     else:
-        product, fitted_on = append(earlier, cube), recorded(earlier, "build")["fitted_slots"]
-        added = slots - earlier.sizes["time"]
-        done = f"extended by {counted(added, 'slot')}" if added else "filled again from new granules"
-        done += ", with its own parameters" * method_named(method).has_parameters
+        added = cube.sizes["time"] - earlier.sizes["time"]
+        done = f"extended by {counted(added, 'slot')}" if added else "filled again"
+        before = recorded(earlier, "build")["fit"]
+        span = cube.sel(time=slice(before["first"], before["last"]))
+        if (fit := _fit_on(span)) == before or not fits:
+            product = append(earlier, cube)
+            done += ", with the same parameters" * fits
+        else:
+            product = gapfill(span, method)
+            if span.sizes["time"] < cube.sizes["time"]:
+                product = append(product, cube)
+            done += ", with new parameters, as data in the period of the fit have changed"
     # In the product itself, so that no kill can part the two.
-    made = {"cube": edition(folder / CUBE), "fitted_slots": fitted_on}
+    made = {"cube": edition(folder / CUBE), "fit": fit}
     write(product.assign_attrs(provenance(build=made)), folder / PRODUCT, overwrite=True)
     return done
 
 
-def _why_fit_again(product: xr.Dataset, cube: xr.Dataset, method: str, asked: bool) -> str:
+def _fit_on(cube: xr.Dataset) -> dict[str, Any]:
+    """The slots of a fit, and a checksum of its inputs that does not depend on their chunks."""
+    inputs = cube[[name for name in _INPUTS if name in cube]].fillna(0).astype(np.float32)
+    sums = dask.compute(*(each.data.view(np.uint32).sum(dtype="u8") for each in inputs.values()))
+    first, last = (str(time)[:19] for time in cube["time"].values[[0, -1]])
+    checksum = sum(map(int, sums))
+    return {"first": first, "last": last, "slots": cube.sizes["time"], "checksum": checksum}
+
+
+def _why_fit_again(product: xr.Dataset, cube: xr.Dataset, fits: bool, asked: bool) -> str:
     made = recorded(product, "build")
     if asked:
         return "asked"
     if not made or not product["time"].isin(cube["time"].values).all():
         return "the product was not made from this cube"
-    if not method_named(method).has_parameters:
+    if not fits:
         return ""
     if not (product["status"].values == Status.FITTED).any():
         return "nothing could be fitted before"
-    doubled = cube.sizes["time"] >= 2 * made["fitted_slots"]
+    doubled = cube.sizes["time"] >= 2 * made["fit"]["slots"]
     return "the record has doubled since the last fit" if doubled else ""
 
 
@@ -170,7 +191,10 @@ def files_are_current(folder: Folder, area: Area) -> bool:
 def write_files(folder: Folder, area: Area) -> None:
     product = open_store(folder / PRODUCT)
     if area.sites is not None:
-        columns = [*(str(name) for name, array in product.items() if "time" in array.dims), "status"]
+        columns = [
+            *(str(name) for name, array in product.items() if "time" in array.dims),
+            "status",
+        ]
         export(product[columns].compute(), folder / TABLE, variables=columns, overwrite=True)
     report(product, folder / REPORT, cube=folder / CUBE, overwrite=True)
     _warn_of_unfilled(product, area)

@@ -98,7 +98,7 @@ def contents(cube: xr.Dataset) -> Lines:
 def _extent(cube: xr.Dataset) -> Lines:
     dims = pixel_dims(cube)
     place = " x ".join(f"{cube.sizes[dim]:,}" for dim in dims) or "1"
-    place += " cells" if len(dims) == 2 else " locations"
+    place += " cells" if len(dims) == 2 else " location" + "s" * (place != "1")
     if "grid" in (ingest := recorded(cube, "ingest") or {}):
         place += f" of {ingest['grid']}"
     if (geometry := Geometry.of(cube, dims)).located:

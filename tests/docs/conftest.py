@@ -1,3 +1,4 @@
+import json
 import shutil
 
 import pytest
@@ -5,6 +6,7 @@ import pytest
 import smgrid
 from grid_files import example_inputs
 from helpers import command
+from nasa import serving
 from smgrid.grids.box import parse_box
 from smgrid.grids.grid import EASE, cells_in
 from smgrid.synthetic.fine import simulated_pair
@@ -14,6 +16,14 @@ from smgrid.synthetic.world import World
 
 AMES = "-93.9,41.8,-93.4,42.2"
 PERIOD = ("2020-05-01", 120)
+BASIN = [[-93.9, 41.8], [-93.4, 41.9], [-93.6, 42.2], [-93.9, 41.8]]
+
+
+@pytest.fixture(autouse=True)
+def nasa():
+    """Every example meets the stand-in, and so none can reach NASA."""
+    with serving() as running:
+        yield running
 
 
 @pytest.fixture(scope="session")
@@ -32,6 +42,8 @@ def example_files(tmp_path_factory):
     ):
         assert command(*line.split(), cwd=folder).returncode == 0
     example_inputs(folder)
+    (folder / "basin.geojson").write_text(json.dumps({"type": "Polygon", "coordinates": [BASIN]}))
+    (folder / "sites.csv").write_text("site,lat,lon\nAmes,42.03,-93.62\nBoone,42.06,-93.88\n")
     (folder / "cluster.toml").write_text('kind = "local"\nsize = 1\n')
     return folder
 

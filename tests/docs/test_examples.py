@@ -46,6 +46,8 @@ def run(example):
         example = ["python", "snippet.py"]
     program, *words = example
     if program == "smgrid":
+        if words[0] == "build":  # years of granules take too long, and the last option counts
+            words += ["--start", "2020-07-01", "--end", "2020-07-02"]
         done = command(*words)
     else:
         if program == "python":
@@ -55,7 +57,7 @@ def run(example):
     assert done.returncode == 0, (example, done.stderr)
     assert "Traceback" not in done.stderr
     if "-o" in words and "://" not in (output := words[words.index("-o") + 1]):
-        assert Path(output).exists()
+        assert Path(output).exists() != ("--dry-run" in words)
     return done
 
 
