@@ -1,5 +1,6 @@
 """The cube that an ingest appends to."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,8 +15,10 @@ from smgrid.cube.schema import recorded, source_of
 from smgrid.grids.box import Box
 from smgrid.grids.grid import LATTICES, Grid
 from smgrid.grids.slots import Slots
-from smgrid.ingestion.ledger import Ledger
+from smgrid.ingestion.ledger import Ledger, rank_of
 from smgrid.ingestion.plan import Content, Settings
+from smgrid.ingestion.revision import Revision
+from smgrid.ingestion.versions import is_versioned
 from smgrid.readers.catalogue import Catalogue
 from smgrid.readers.choices import Choices
 from smgrid.readers.protocol import Image
@@ -113,21 +116,10 @@ class Earlier:
                     f"cube's settings. Leave {option(keyword)} out."
                 )
 
-    def mark(self, found: Catalogue) -> Catalogue:
-        """The catalogue, with each image marked with the slots that hold it already."""
-        images: list[Image] = []
-        better = 0
+    def check_products(self, found: Catalogue) -> None:
         for variable in found.grids:
             if own := found.of(variable):
                 self._check_product(own[0], found.product(variable))
-            marked, count = self.ledger.mark(variable, own)
-            images, better = images + marked, better + count
-        if better:
-            warn(
-                f"{better:,} map(s) are later versions of ones in the cube, and were passed over: "
-                f"an append never replaces a value. To use them, {_AGAIN}"
-            )
-        return replace(found, images=images)
 
     def _check_product(self, image: Image, product: str | None) -> None:
         products = self.record["products"]
@@ -149,3 +141,23 @@ class Earlier:
         """Call this under the store's lock."""
         if recorded(open_store(self.url), "ingest") != self.record:
             raise SmgridError(f"Another command has just changed {self.url}. Run this one again.")
+
+
+def marked(found: Catalogue, ledger: Ledger, revisions: Mapping[str, Revision]) -> Catalogue:
+    """The catalogue, with each image marked with the slots that it must be left out of."""
+    images, better = [], 0
+    for variable in found.grids:
+        blocked = revisions.get(variable, Revision()).blocked
+        for image, copies in ledger.matches(variable, found.of(variable)):
+            held = frozenset(number for entry in copies for number in entry.slots)
+            if image.timing == "retrieval":  # a reprocessed pass may not look like its old copy
+                held |= blocked
+            if copies and not is_versioned(image):
+                better += rank_of(image.rank) > max(entry.rank for entry in copies)
+            images.append(replace(image, held=held) if held else image)
+    if better:
+        warn(
+            f"{better:,} map(s) are later versions of ones in the cube, and were passed over: an "
+            f"append cannot replace the values of this product. To use them, {_AGAIN}"
+        )
+    return replace(found, images=images)

@@ -105,10 +105,10 @@ def _gather_retrievals(slab: Slab, layout: Layout, settings: Settings, loader: L
     for source, image in images:
         if "porosity" in image.fields:
             np.fmax(porosity, image.fields["porosity"], out=porosity)
-        kept, removed_here = image.screen(
-            slots.are_nearest(slab.numbers, image.seconds)
-            & ~slots.are_nearest(source.held, image.seconds)
-        )
+        among = slots.are_nearest(slab.numbers, image.seconds)
+        for number in source.held.intersection(reach(source, slots)):
+            among &= ~slots.are_nearest(range(number, number + 1), image.seconds)
+        kept, removed_here = image.screen(among)
         removed.update(removed_here)
         cells = np.flatnonzero(kept)
         seconds = image.seconds.ravel()[cells]

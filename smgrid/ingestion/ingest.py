@@ -92,7 +92,8 @@ def ingest(
     overwrite
         Replace an existing cube, once the new one is whole.
     append
-        Add the granules that are new to an existing cube, with that cube's own settings.
+        Add the granules that are new to an existing cube, with that cube's own settings. A better
+        granule, such as IMERG Final for Late, replaces the values of the old one.
 
     Examples
     --------

@@ -5,9 +5,13 @@ total that has not yet met both its neighbours.
 """
 
 import hashlib
-from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
-from functools import partial
+import json
+import os
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from functools import lru_cache, partial
+from itertools import groupby
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,11 +19,37 @@ from smgrid.core.units import DAY
 from smgrid.cube.schema import LEDGER_GROUP
 from smgrid.cube.store import CODECS, open_group
 from smgrid.grids.grid import Grid, cells_under
+from smgrid.grids.slots import Slots
 from smgrid.readers.load import SAME_PASS_SECONDS, Loader
 from smgrid.readers.protocol import KEPT, Image
 
 _COLUMNS = ("start", "end", "first_slot", "end_slot", "rank", "left", "top", "right", "bottom")
 _START, _END, _FIRST_SLOT, _END_SLOT, _RANK, _LEFT, _TOP, _RIGHT, _BOTTOM = range(len(_COLUMNS))
+# One more column is an index into ``origins``, or -1. It is stored apart, as older cubes lack it.
+_ORIGIN = len(_COLUMNS)
+_NO_IMAGES = np.empty((0, _ORIGIN + 1))
+
+Window = tuple[int, int, int, int]  # left, top, right and bottom, on the product's lattice
+Release = tuple[str, Window | None]  # the name of a daily SMAP file, and what it spans
+
+
+class Origin(NamedTuple):
+    """A file that images came from."""
+
+    name: str
+    product: str
+    version: str
+
+
+class Entry(NamedTuple):
+    """An image, and a run of slots that hold it."""
+
+    start: float
+    end: float
+    slots: range
+    rank: float
+    window: Window
+    name: str  # of its file; empty in an older cube
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,28 +66,44 @@ class Ledger:
     files: set[int] = field(default_factory=set)  # digests of those that are fully read
     images: dict[str, np.ndarray] = field(default_factory=dict)  # by variable, in order of start
     running: dict[int, RunningTotal] = field(default_factory=dict)  # by stamp
+    origins: list[Origin] = field(default_factory=list)
+    releases: set[Release] = field(default_factory=set)
 
     @classmethod
     def load(cls, url: str) -> "Ledger":
         group = open_group(url, "r", LEDGER_GROUP)
-        tables = {
-            name.removesuffix("_images"): np.asarray(array[:])
-            for name, array in group.arrays()
-            if name.endswith("_images")
-        }
-        running = {}
-        for name, array in group.arrays():
+        arrays = dict(group.arrays())
+        tables, running = {}, {}
+        for name, array in arrays.items():
+            if (variable := name.removesuffix("_images")) != name:
+                own = arrays.get(f"{variable}_origins")
+                origins = np.full(array.shape[0], -1) if own is None else np.asarray(own[:])
+                tables[variable] = np.column_stack([np.asarray(array[:]), origins])
             if name.startswith("running_") and "corner" in array.attrs:
                 row, column = np.asarray(array.attrs["corner"]).tolist()
                 total = RunningTotal(row, column, np.asarray(array[:]))
                 running[int(name.removeprefix("running_"))] = total
-        return cls(set(np.asarray(dict(group.arrays())["files"][:]).tolist()), tables, running)
+        names = json.loads(np.asarray(arrays["names"][:]).tobytes()) if "names" in arrays else {}
+        return cls(
+            set(np.asarray(arrays["files"][:]).tolist()),
+            tables,
+            running,
+            [Origin(*each) for each in names.get("origins", ())],
+            {(name, window and tuple(window)) for name, window in names.get("releases", ())},
+        )
+
+    def copy(self) -> "Ledger":
+        return Ledger(
+            set(self.files), dict(self.images), self.running, [*self.origins], set(self.releases)
+        )
 
     def save(self, url: str) -> None:
         group = open_group(url, "a", LEDGER_GROUP)
         create = partial(group.create_array, compressors=CODECS, overwrite=True)
         files = np.array(sorted(self.files), np.uint64)
         create("files", data=files, dimension_names=["file"])
+        names = json.dumps({"origins": self.origins, "releases": sorted(self.releases, key=str)})
+        create("names", data=np.frombuffer(names.encode(), np.uint8), dimension_names=["byte"])
         for stamp, total in self.running.items():
             create(
                 f"running_{stamp}",
@@ -68,10 +114,12 @@ class Ledger:
         for variable, table in self.images.items():
             create(
                 f"{variable}_images",
-                data=table,
+                data=table[:, :_ORIGIN],
                 dimension_names=[f"{variable}_image", "column"],
                 attributes={"columns": list(_COLUMNS)},
             )
+            origins = table[:, _ORIGIN].astype(np.int32)
+            create(f"{variable}_origins", data=origins, dimension_names=[f"{variable}_image"])
 
     def has_file(self, stamp: str) -> bool:
         return _digest(stamp) in self.files
@@ -81,61 +129,100 @@ class Ledger:
 
     def edges(self, variable: str) -> tuple[set[float], set[float]]:
         """The starts and the ends of the images that are in."""
-        table = self.images.get(variable, np.empty((0, len(_COLUMNS))))
+        table = self.images.get(variable, _NO_IMAGES)
         return set(table[:, _START].tolist()), set(table[:, _END].tolist())
 
-    def add_images(self, variable: str, used: Iterable[tuple[Image, range]]) -> None:
-        rows = [
-            (image.start, image.end, slots.start, slots.stop, _rank(image), *_window(image))
-            for image, slots in used
-        ]
-        earlier = self.images.get(variable, np.empty((0, len(_COLUMNS))))
-        table = np.vstack([earlier, np.reshape(rows, (-1, len(_COLUMNS)))])
-        self.images[variable] = np.unique(table, axis=0)
+    def periods(self, variable: str, slots: Slots) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each total's start, end and rank, in order of start. It is cut to its slots."""
+        table = self.images.get(variable, _NO_IMAGES)
+        stamps = slots.offset + (table[:, [_FIRST_SLOT, _END_SLOT]] - 1) * slots.step
+        starts = np.maximum(table[:, _START], stamps[:, 0])
+        order = np.argsort(starts, kind="stable")
+        return starts[order], np.minimum(table[:, _END], stamps[:, 1])[order], table[order, _RANK]
 
-    def mark(self, variable: str, images: list[Image]) -> tuple[list[Image], int]:
-        """The images, each with the slots that hold it already; and how many are better copies.
+    def entries(self, variable: str) -> list[Entry]:
+        return [self._entry(row) for row in self.images.get(variable, _NO_IMAGES).tolist()]
+
+    def files_of(self, variable: str) -> list[Origin] | None:
+        """The files that the variable rests on; None if an older release read some of them."""
+        table = self.images.get(variable, _NO_IMAGES)
+        numbers = np.unique(table[:, _LEFT:], axis=0)[:, -1].astype(int)  # tiles may share a name
+        return None if (numbers < 0).any() else [self.origins[number] for number in numbers]
+
+    def add_images(self, variable: str, used: Iterable[tuple[Image, range]]) -> None:
+        numbers = {origin: number for number, origin in enumerate(self.origins)}
+        by_path, rows = {}, []
+        for image, slots in used:
+            if (key := (image.path, image.version)) not in by_path:
+                origin = Origin(
+                    os.path.basename(image.path.rstrip("/")), image.label, image.version
+                )
+                by_path[key] = numbers.setdefault(origin, len(numbers))
+            where = (rank_of(image.rank), *window_of(image.grid), by_path[key])
+            rows.append((image.start, image.end, slots.start, slots.stop, *where))
+        self.origins = list(numbers)
+        self._store(variable, self.images.get(variable, _NO_IMAGES), rows)
+
+    def clear(self, variable: str, numbers: set[int]) -> None:
+        """Forget what these slots hold."""
+        if not numbers:
+            return
+        rows = []
+        for row in self.images[variable].tolist():
+            slots = range(int(row[_FIRST_SLOT]), int(row[_END_SLOT]))
+            for gone, run in groupby(slots, numbers.__contains__):
+                if not gone and (kept := list(run)):
+                    rows.append((*row[:_FIRST_SLOT], kept[0], kept[-1] + 1, *row[_RANK:]))
+        self._store(variable, _NO_IMAGES, rows)
+
+    def matches(self, variable: str, images: list[Image]) -> Iterator[tuple[Image, list[Entry]]]:
+        """Each image, with the copies of it that are in.
 
         Intervals match if they overlap, and overpasses if their times agree.
         """
-        table = self.images.get(variable)
-        if table is None or not table.size:
-            return images, 0
-        starts = np.ascontiguousarray(table[:, _START])
-        reach = (table[:, _END] - starts).max() + SAME_PASS_SECONDS
-        marked, better = [], 0
-        for image in images:
-            low, high = np.searchsorted(starts, [image.start - reach, image.end + reach])
-            near, (left, top, right, bottom) = table[low:high], _window(image)
-            if image.timing != "retrieval" and image.start < image.end:
-                same = (near[:, _START] < image.end) & (near[:, _END] > image.start)
-            else:
-                lags = np.abs(near[:, [_START, _END]] - [image.start, image.end])
-                same = (lags < SAME_PASS_SECONDS).all(axis=1)
-            if image.scene:
-                same &= (near[:, [_LEFT, _TOP, _RIGHT, _BOTTOM]] == _window(image)).all(axis=1)
-            width = np.minimum(near[:, _RIGHT], right) - np.maximum(near[:, _LEFT], left)
-            height = np.minimum(near[:, _BOTTOM], bottom) - np.maximum(near[:, _TOP], top)
-            if (copies := near[same & (np.minimum(width, height) > 0)]).size:
-                held = range(int(copies[:, _FIRST_SLOT].min()), int(copies[:, _END_SLOT].max()))
-                better += _rank(image) > copies[:, _RANK].max()
-                image = replace(image, held=held)
-            marked.append(image)
-        return marked, better
+        table = self.images.get(variable, _NO_IMAGES)
+        reach = (table[:, _END] - table[:, _START]).max(initial=0) + SAME_PASS_SECONDS
+        times = np.reshape([(image.start - reach, image.end + reach) for image in images], (-1, 2))
+        bounds = np.searchsorted(table[:, _START], times).tolist()
+        entry = lru_cache(maxsize=64)(lambda index: self._entry(table[index].tolist()))
+        for image, (low, high) in zip(images, bounds, strict=True):
+            yield image, [each for each in map(entry, range(low, high)) if _is_copy(each, image)]
+
+    def _entry(self, row: list[float]) -> Entry:
+        start, end, first, stop, rank, left, top, right, bottom, origin = row
+        window = int(left), int(top), int(right), int(bottom)
+        name = self.origins[int(origin)].name if origin >= 0 else ""
+        return Entry(start, end, range(int(first), int(stop)), rank, window, name)
+
+    def _store(self, variable: str, earlier: np.ndarray, rows: list[tuple]) -> None:
+        table = np.vstack([earlier, np.reshape(rows, (-1, _ORIGIN + 1))])
+        self.images[variable] = np.unique(table, axis=0)
+
+
+def _is_copy(entry: Entry, image: Image) -> bool:
+    if image.timing != "retrieval" and image.start < image.end:
+        if entry.start >= image.end or entry.end <= image.start:
+            return False
+    elif max(abs(entry.start - image.start), abs(entry.end - image.end)) >= SAME_PASS_SECONDS:
+        return False
+    ours, theirs = window_of(image.grid), entry.window
+    if image.scene:
+        return ours == theirs
+    return all(min(ours[i + 2], theirs[i + 2]) > max(ours[i], theirs[i]) for i in (0, 1))
 
 
 def _digest(stamp: str) -> int:
     return int.from_bytes(hashlib.sha256(stamp.encode(errors="replace")).digest()[:8])
 
 
-def _rank(image: Image) -> float:
+@lru_cache(maxsize=64)
+def rank_of(rank: tuple[int, ...]) -> float:
     """The rank as one number, which sorts as the tuple does."""
-    return sum(number / 1e5**place for place, number in enumerate(image.rank))
+    return sum(number / 1e5**place for place, number in enumerate(rank))
 
 
-def _window(image: Image) -> tuple[int, int, int, int]:
-    rows, cols = image.grid.rows, image.grid.cols
-    return cols.start, rows.start, cols.stop, rows.stop
+def window_of(grid: Grid) -> Window:
+    return grid.cols.start, grid.rows.start, grid.cols.stop, grid.rows.stop
 
 
 def kept_totals(ledger: Ledger, like: Image) -> list[Image]:

@@ -127,11 +127,8 @@ def plan(
 
     ``earlier`` is the slots of the cube that is appended to.
     """
-    if not found.grids:
-        raise SmgridError("The granules hold no data.")
-    order = [*(v for v in MEASURED if v in found.grids), *sorted(found.grids.keys() - {*MEASURED})]
+    grid, order = target_of(found, settings), _in_order(found)
     extents = {variable: found.extent(variable) for variable in order}
-    grid = settings.target or _target(extents, settings)
     windows = {variable: cells_under(extent, grid) for variable, extent in extents.items()}
     placed = {variable: _in_place(found, variable, grid, settings) for variable in extents}
     contents = {variable: _content(images[0], settings) for variable, images in placed.items()}
@@ -174,8 +171,17 @@ def plan(
     return Layout(grid, numbers, length, contents), slabs
 
 
-def _target(extents: dict[str, Grid], settings: Settings) -> Grid:
+def _in_order(found: Catalogue) -> list[str]:
+    return [*(v for v in MEASURED if v in found.grids), *sorted(found.grids.keys() - {*MEASURED})]
+
+
+def target_of(found: Catalogue, settings: Settings) -> Grid:
     """The cells of the box. With no box, those of the first input that is not global."""
+    if settings.target:
+        return settings.target
+    if not found.grids:
+        raise SmgridError("The granules hold no data.")
+    extents = {variable: found.extent(variable) for variable in _in_order(found)}
     variable, leading = next(iter(extents.items()))
     foreign = leading.crs or (leading.in_degrees and variable not in MOISTURE)
     lattice = settings.lattice or (EASE["9km"] if foreign else leading.lattice)

@@ -8,8 +8,9 @@ blocks of pixels, and write the cube's chunks. Each object and chunk has one wri
 """
 
 from collections import defaultdict
+from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import product
 from typing import Literal, NamedTuple
 
@@ -37,6 +38,7 @@ from smgrid.ingestion import scratch
 from smgrid.ingestion.append import Earlier
 from smgrid.ingestion.gather import GATHER
 from smgrid.ingestion.plan import COVERAGES, Layout, Settings, Slab
+from smgrid.ingestion.revision import Revision
 from smgrid.ingestion.scratch import (
     MERGED,
     SLABS,
@@ -67,9 +69,17 @@ class _EarlierTile:
     def read(self, name: str) -> np.ndarray:
         return np.asarray(self.arrays[name][self.where])
 
-    def merge(self, name: str, values: np.ndarray, weights: np.ndarray, own: np.ndarray) -> None:
+    def merge(
+        self,
+        name: str,
+        values: np.ndarray,
+        weights: np.ndarray,
+        own: np.ndarray,
+        cleared: np.ndarray,
+    ) -> None:
         """Make ``values`` the mean of both cubes'; ``own`` is the earlier cube's weights."""
         old, new, weights = self.read(name), values[..., self.slots], weights[..., self.slots]
+        old[..., cleared] = np.nan
         if own.dtype.kind == "f" and (slots := _slots_with(partial := _partial(own))).size:
             kept = np.asarray(_partial_totals(self.url, name, "r").oindex[(slots, *self.where)])
             old[..., slots] = np.where(
@@ -116,6 +126,8 @@ class _Job:
     earlier_url: str | None = None
     earlier_numbers: range = range(0)
     earlier_variables: tuple[str, ...] = ()
+    cleared: Mapping[str, np.ndarray] = field(default_factory=dict)  # indices of earlier slots
+    keeps_porosity: bool = True
 
 
 class Passes(NamedTuple):
@@ -133,11 +145,14 @@ def fill_cube(
     settings: Settings,
     skip_bad: bool,
     earlier: Earlier | None,
+    revisions: Mapping[str, Revision],
 ) -> list[dict]:
     """Write the cube's values, but for the units already done; return each unit's tallies."""
     route = Route.of(layout)
     held = (earlier.url, earlier.numbers, (*earlier.contents,)) if earlier else (None, range(0), ())
-    job = _Job(build, layout, settings, route, *held)
+    cleared = {v: np.array([*each.cleared], int) - held[1].start for v, each in revisions.items()}
+    renewed = any(each.whole and layout.contents[v].porosity for v, each in revisions.items())
+    job = _Job(build, layout, settings, route, *held, cleared, not renewed)
     if not (tallies := _recorded(build)):
         create_store(_template(layout, settings), build.url("new"), route.blocks)
         _create_partial_totals(build, layout, route.tile)
@@ -304,19 +319,23 @@ def _write_tile(job: _Job, runs: dict[str, tuple[int, ...]], where: Region) -> d
         weights = total = _time_last(maps(basis))
         if basis in arrays:
             own, total = earlier.read(basis), weights.copy()
+            cleared = job.cleared.get(variable, np.empty(0, int))
+            if variable not in COVERAGES:
+                tallies["withdrawn"] = int(own[..., cleared].sum())
+            own[..., cleared] = 0
             total[..., slots] += own
             if variable in COVERAGES:
                 np.minimum(total, 1, out=total)
         for name in (variable, *content.extras):
             values = _time_last(maps(name))
             if basis in arrays:
-                earlier.merge(name, values, weights, own)
+                earlier.merge(name, values, weights, own, cleared)
             if variable in COVERAGES:
                 tallies |= _set_partial_aside(url, name, where, values, total)
             cube[name][where] = values
         cube[basis][where] = total
     if job.layout.derives_porosity:
-        before = earlier.read("porosity") if "porosity" in arrays else np.nan
+        before = earlier.read("porosity") if "porosity" in arrays and job.keeps_porosity else np.nan
         cube["porosity"][where] = np.fmax(np.fmax.reduce(maps("porosity")), before)
     job.build.finish(_tile_unit(where), tallies)
     return tallies

@@ -1,14 +1,21 @@
-"""Warnings about coverage and time slots, raised at the end of an ingest."""
+"""Warnings about coverage, time slots and versions, raised at the end of an ingest."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 from smgrid.core.errors import option
 from smgrid.core.units import HOUR
-from smgrid.grids.slots import MIN_COVERAGE, Slots
+from smgrid.core.variables import in_words
+from smgrid.core.words import counted
+from smgrid.grids.slots import MIN_COVERAGE, Slots, parse_period, show
 from smgrid.ingestion.gather import FAR_SECONDS
 from smgrid.ingestion.points import STATION_SECONDS
+from smgrid.ingestion.revision import Revision
+from smgrid.ingestion.versions import runs_warning
+from smgrid.readers.formats.smap import MISPLACED
 from smgrid.readers.problems import GranuleError
+from smgrid.readers.protocol import Image
 
 
 def ingest_warnings(record: dict[str, Any], totals: dict[str, Any], slots: Slots) -> list[str]:
@@ -62,3 +69,40 @@ def ingest_warnings(record: dict[str, Any], totals: dict[str, Any], slots: Slots
             "The step is shorter than the rain's own, which is split evenly among slots."
         )
     return messages
+
+
+def version_warnings(
+    record: dict[str, Any], used: list[Image], revisions: Mapping[str, Revision], slots: Slots
+) -> list[str]:
+    """What was replaced, and what the images that were read bring with them."""
+    messages = [
+        f"Better granules replaced the {in_words(variable)} of {_listed(each.replaced, slots)}."
+        for variable, each in revisions.items()
+        if each.replaced
+    ]
+    if any(image.timing == "total" for image in used) and (mixed := runs_warning(record)):
+        messages.append(mixed)
+    first, last = parse_period("start", MISPLACED[0])[0], parse_period("end", MISPLACED[1])[1]
+    if any(i.start <= last and i.end >= first and i.label.startswith("SMAP") for i in used):
+        messages.append(
+            f"SMAP's values from {MISPLACED[0]} to {MISPLACED[1]} were first released in the wrong "
+            "places on the ground. Unless these files are the reprocessed ones, use those weeks "
+            "with care. An append takes the new files in their place."
+        )
+    return messages
+
+
+def blocked_warnings(revisions: Mapping[str, Revision], slots: Slots) -> list[str]:
+    return [
+        f"The earlier {in_words(variable)} stays in {_listed(each.blocked, slots)}, although there "
+        "are better granules. Other granules share those slots, and were not given. Append again "
+        "with the files of the days before and after."
+        for variable, each in revisions.items()
+        if each.blocked
+    ]
+
+
+def _listed(numbers: set[int], slots: Slots) -> str:
+    first, last = (show(slots.stamp(number)) for number in (min(numbers), max(numbers)))
+    when = f"at {first}" if first == last else f"between {first} and {last}"
+    return f"{counted(len(numbers), 'slot')} {when} UTC"

@@ -1,7 +1,7 @@
 """Load images onto one window, so that a granule given twice counts once."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from typing import Any
 
@@ -18,6 +18,7 @@ from smgrid.readers.registry import reader_named
 # Releases differ by far less than this in a cell's time, and orbits by far more.
 SAME_PASS_SECONDS = 600
 _OPEN_FILES = 2  # a running total and the one before it
+_KEPT_BLOCKS = 8
 # What was read of one image, each part with its place in the window: two at the date line.
 _Parts = list[tuple[tuple[slice, slice], Any]]
 
@@ -29,6 +30,8 @@ class Loader(ExitStack):
         super().__init__()
         self._window, self._on_bad = window, on_bad
         self._files: dict[str, tuple[ExitStack, Any]] = {}
+        self._parts: dict[Grid, list] = {}
+        self._blocks: dict[tuple, tuple[int, np.ndarray]] = {}
         self.callback(self._keep_open, 0)
 
     def maps(self, images: Iterable[Image]) -> Iterator[tuple[Image, np.ndarray]]:
@@ -80,7 +83,8 @@ class Loader(ExitStack):
     def _loaded(self, images: list[Image], *options: object) -> Iterator[tuple[Image, _Parts]]:
         for image in images:
             try:
-                wanted = self._window.parts_in(image.grid)
+                if (wanted := self._parts.get(image.grid)) is None:
+                    wanted = self._parts[image.grid] = self._window.parts_in(image.grid)
                 parts = [(place, self._load(image, part, options)) for part, place in wanted]
             except GranuleError as error:
                 self._on_bad(error)
@@ -92,6 +96,8 @@ class Loader(ExitStack):
         if image.reader == KEPT:
             return image.layer[0].values[part.within(image.grid)].copy()
         reader = reader_named(image.reader)
+        if reader.load_onwards:
+            return self._from_block(reader.load_onwards, image, part)
         if reader.detect:
             with opened(image.path) as file:
                 return reader.load(file, image, part, *options)
@@ -101,6 +107,19 @@ class Loader(ExitStack):
                 stack = ExitStack()
                 self._files[image.path] = stack, stack.enter_context(reader.open(image.path))
             return reader.load(self._files[image.path][1], image, part, *options)
+
+    def _from_block(self, load: Callable[..., np.ndarray], image: Image, part: Grid) -> np.ndarray:
+        key, index = (image.path, part.cols.start), image.layer[0]
+        first, maps = self._blocks.pop(key, (0, None))
+        if maps is None or not first <= index < first + len(maps):
+            with opened(image.path) as file:
+                first, maps = index, load(file, image, part)
+        if len(maps) == 1:
+            return maps[0]
+        self._blocks[key] = first, maps
+        if len(self._blocks) > _KEPT_BLOCKS:
+            del self._blocks[next(iter(self._blocks))]
+        return maps[index - first].copy()
 
     def _keep_open(self, count: int) -> None:
         while len(self._files) > count:

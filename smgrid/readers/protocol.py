@@ -80,6 +80,9 @@ class Reader:
     detect: Callable[[h5py.File], bool] | None = None
     sniff: Callable[[str, bytes], bool] | None = None
     open: Callable[[str], AbstractContextManager[Any]] = nullcontext
+    # For HDF5 files that can hold many times, in place of ``load``: (file, image, window) -> the
+    # maps from the image's own onwards. The image's ``layer`` begins with its index along time.
+    load_onwards: Callable[..., np.ndarray] | None = None
     variable: str = ""  # what a file gives even if it has no image in the crop
     named: bool = False  # whether it uses the request's names and units for a grid
     porosity: bool = True  # whether its retrievals may come with porosity
@@ -128,7 +131,7 @@ class Image:
     meaning: str = ""  # how its stamp was taken, for the summary
     warning: str = ""  # for the user, if this image is used
     base: tuple["Image", ...] = ()  # copies of the running total to subtract from this one
-    held: range = range(0)  # in an append, the slots of the cube that have it already
+    held: frozenset[int] = frozenset()  # in an append, the slots of the cube that have it already
 
     @property
     def label(self) -> str:

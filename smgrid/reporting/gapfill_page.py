@@ -6,7 +6,8 @@ from pathlib import PurePosixPath
 import numpy as np
 
 from smgrid.core.words import MOISTURE_UNITS, counted, median, number, percent
-from smgrid.cube.schema import source_of, step_days
+from smgrid.cube.schema import recorded, source_of, step_days
+from smgrid.ingestion.versions import runs_warning
 from smgrid.reporting.context import ReportContext
 from smgrid.reporting.gapfill_sections import coverage, parameters, pixel, provenance, snapshot
 from smgrid.reporting.page import SIMULATED, Headline, Page, Section, is_simulated
@@ -61,6 +62,8 @@ def _warnings(context: ReportContext) -> list[str]:
     warnings = []
     if is_simulated(context.product) or is_simulated(context.cube):
         warnings.append(SIMULATED)
+    if mixed := runs_warning(recorded(context.product, "ingest") or {}):
+        warnings.append(mixed)
     if not context.fitted.any():
         warnings.append(
             "No pixel could be fitted, so no gap is filled. The section on coverage says why."

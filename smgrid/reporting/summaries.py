@@ -14,6 +14,7 @@ from smgrid.core.words import median, number, status_name
 from smgrid.cube.schema import FORMAT_KEY, PERIODS, pixel_dims, recorded
 from smgrid.grids.geometry import Geometry
 from smgrid.grids.slots import show
+from smgrid.ingestion.versions import runs_in_words
 from smgrid.methods.gapfill.product import Status, unfitted_warning
 from smgrid.methods.sm2rain.calibrate import FEWEST_WINDOWS
 from smgrid.methods.sm2rain.parameters import PARAMETERS
@@ -133,7 +134,8 @@ def _inputs(ingest: dict) -> Lines:
         (in_words(variable).capitalize(), f"each value is taken to be for {text}")
         for variable, text in ingest.get("time_stamps", {}).items()
     ]
-    return lines + stamps + skipped
+    runs = [("" if i else "IMERG run", text) for i, text in enumerate(runs_in_words(ingest))]
+    return lines + runs + stamps + skipped
 
 
 def _details(used: dict) -> str:

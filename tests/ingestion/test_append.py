@@ -104,11 +104,11 @@ def test_broken_granules_can_be_made_good(tmp_path):
     assert json.loads(cube.smgrid_ingest)["skipped"] == {}
 
 
-def test_a_later_version_is_passed_over_with_a_warning(tmp_path):
+def test_a_later_version_replaces_the_earlier(tmp_path):
     ingest(imerg(tmp_path, version="V06B"), tmp_path / "cube.zarr", bbox=BOX)
-    with pytest.warns(UserWarning, match="24 map.* later versions"):
+    with pytest.warns(UserWarning, match="replaced the .* of 1 slot at 2020-07-01 12:00"):
         cube = ingest(imerg(tmp_path, count=48, rate=2.0), tmp_path / "cube.zarr", append=True)
-    np.testing.assert_allclose(cube.precipitation[0, 0], [12, 24], rtol=1e-6)
+    np.testing.assert_allclose(cube.precipitation[0, 0], [24, 24], rtol=1e-6)
 
 
 @pytest.mark.filterwarnings("ignore:No granule is new")

@@ -20,6 +20,8 @@ _MOST_RAIN = 2000  # mm an hour; several times the world record
 _UNIT_SECONDS = {"seconds": 1, "minutes": 60, "hours": 3600, "days": 86400}
 _PRODUCT = re.compile(r"3B-(HHR|DAY|MO)(-E|-L)?[-.]\S*?3IMERG\S*?\.V(\d\d)([A-Z]?)")
 _RUNS = {"-E": (0, " Early"), "-L": (1, " Late"), None: (2, "")}
+RUNS = ("Early", "Late", "Final")  # by the first number of a rank
+_BLOCK_VALUES = 100_000
 
 
 def _rain_path(file: h5py.File) -> str | None:
@@ -134,15 +136,17 @@ def _time_units(units: str) -> tuple[int, float]:
         raise UnusableError(f"its time is in unknown units, {units!r}") from None
 
 
-def _load(file: h5py.File, image: Image, window: Grid) -> np.ndarray:
+def _load_onwards(file: h5py.File, image: Image, window: Grid) -> np.ndarray:
+    """A file of a few cells may hold a year, which is far quicker to read in blocks."""
     index, rain_path, lon_first, north_first = image.layer
     rows, cols = window.within(image.grid)
     if north_first:
         rows = slice(image.grid.shape[0] - rows.stop, image.grid.shape[0] - rows.start)
-    rain, moment = dataset(file, rain_path), slice(index, index + 1)
-    rate = window_of(rain, moment, *((cols, rows) if lon_first else (rows, cols)), dtype="f4")[0]
-    rate = rate.T if lon_first else rate
-    rate = rate[::-1] if north_first else rate
+    rain = dataset(file, rain_path)
+    times = slice(index, min(index + max(1, _BLOCK_VALUES // window.size), rain.shape[0]))
+    rate = window_of(rain, times, *((cols, rows) if lon_first else (rows, cols)), dtype="f4")
+    rate = rate.transpose(0, 2, 1) if lon_first else rate
+    rate = rate[:, ::-1] if north_first else rate
     if not (rate.min() >= 0 and rate.max() <= _MOST_RAIN):
         fill = np.float32(h5py.Dataset(rain).attrs.get("_FillValue", np.nan))
         rate[(rate < 0) | (rate == fill)] = np.nan
@@ -152,4 +156,4 @@ def _load(file: h5py.File, image: Image, window: Grid) -> np.ndarray:
     return rate
 
 
-READER = Reader(NAME, _scan, _load, detect=_detect, variable="precipitation")
+READER = Reader(NAME, _scan, detect=_detect, load_onwards=_load_onwards, variable="precipitation")

@@ -1,6 +1,7 @@
 """SMAP L3 radiometer soil moisture: 36 km (SPL3SMP) and 9 km (SPL3SMP_E), native or subset."""
 
 import re
+from typing import NamedTuple
 
 import h5py
 import numpy as np
@@ -37,6 +38,22 @@ _EXTRAS = {
 }
 
 _INDICES = ("EASE_row_index", "EASE_column_index")  # they place a subset with no coordinates
+
+
+class NamedRelease(NamedTuple):
+    """What the name of a file says."""
+
+    day: str  # the product and the date
+    lattice: Grid
+    rank: tuple[int, int]  # the release and the counter
+    cut: str  # what a subsetter added
+
+
+def named_release(name: str) -> NamedRelease | None:
+    if not (found := _RELEASE.search(name)):
+        return None
+    day, cut = name[found.start() : found.start(2)], name[found.end() :].rpartition(".")[0]
+    return NamedRelease(day, _LATTICES[0 if found[1] else 1], (int(found[3]), int(found[4])), cut)
 
 
 def subset_paths(retrieval_inputs: bool) -> list[str]:
