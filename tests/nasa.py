@@ -300,7 +300,8 @@ class Nasa:
             url = f"{self.link(granule)}.dap.nc4?dap4.ce={quote(expression, safe='')}"
             body, kind = files.netcdf(granule, wanted, self.areas, url), "x-netcdf;ver=4"
         elif match[3] == "dap":
-            body, kind = files.dap(granule, wanted, self.areas), "vnd.opendap.dap4.data"
+            checksums = request.fields.get("dap4.checksum") == "true"
+            body, kind = files.dap(granule, wanted, self.areas, checksums), "vnd.opendap.dap4.data"
         else:
             body, kind = files.dmr(granule, wanted), "vnd.opendap.dap4.dataset-metadata+xml"
         return _Answer(200, body, {"Content-Type": f"application/{kind}"}, streamed=True)

@@ -184,10 +184,10 @@ def dmr(granule, wanted):
     return "\n".join([*text, *_attributes(own.get("/", {})), "</Dataset>"]).encode()
 
 
-def dap(granule, wanted, areas):
-    """Two chunks: the description, and then each array with its checksum."""
+def dap(granule, wanted, areas, checksums):
+    """Two chunks: the description, and then each array, with its checksum if that was asked for."""
     arrays = (read(granule, path, ranges, areas).tobytes() for path, ranges in wanted)
-    data = b"".join(each + struct.pack("<I", zlib.crc32(each)) for each in arrays)
+    data = b"".join(each + struct.pack("<I", zlib.crc32(each)) * checksums for each in arrays)
     chunks = ((4, dmr(granule, wanted) + b"\r\n"), (5, data))
     return b"".join(struct.pack(">I", flags << 24 | len(body)) + body for flags, body in chunks)
 

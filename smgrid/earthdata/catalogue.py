@@ -187,7 +187,7 @@ def _listed(
             headers = {"CMR-Search-After": answer.headers["CMR-Search-After"]}
 
     try:
-        return client.with_retries(all_pages)
+        return client.with_retries(all_pages, again=network.INSIST)
     except Failure as failure:
         raise TransientError(
             f"Cannot search NASA's catalogue for {collection.short_name}: {failure}. "

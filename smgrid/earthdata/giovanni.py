@@ -136,7 +136,7 @@ class Series:
             # So the last row of a short series may be a part of a number.
             return rates if len(rates) == starts.size or text.endswith("\n") else rates[:-1]
 
-        return client.with_retries(ask)
+        return client.with_retries(ask, again=network.INSIST)
 
 
 def _parsed(text: str, lat: float, lon: float, starts: np.ndarray) -> np.ndarray:

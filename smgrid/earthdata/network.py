@@ -10,7 +10,7 @@ import re
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from email.utils import parsedate_to_datetime
 from pathlib import Path
@@ -25,6 +25,8 @@ from smgrid.core.version import __version__
 CONNECTIONS = 5
 PAUSES = (1.0, 4.0, 15.0, 45.0)  # seconds before each further try
 TIMEOUT = (15.0, 180.0)  # seconds to connect, and between bytes; OPeNDAP itself gives up at 150
+# Where there is no other cheap way, even an answer that looks final is worth asking for again.
+INSIST = (400, 400, 404, 404)
 
 _SERVICES = {
     "catalogue": "https://cmr.earthdata.nasa.gov",
@@ -167,15 +169,27 @@ class Client:
         except Failure as failure:
             raise SmgridError(f"Cannot log in to Earthdata: {failure}. Try again later.") from None
 
-    def with_retries(self, attempt: Callable[[], T], most_tries: int | None = None) -> T:
-        """The result of the first attempt that does not fail transiently."""
+    def with_retries(
+        self, attempt: Callable[[], T], most_tries: int | None = None, again: Sequence[int] = (400,)
+    ) -> T:
+        """The result of the first attempt that does not fail transiently.
+
+        Each HTTP status in ``again`` earns one more try. 400 is a bad request, but is also how
+        OPeNDAP and the file store say that they ran out of time.
+        """
         pauses = self._pauses if most_tries is None else self._pauses[: most_tries - 1]
+        spare = list(again)
         for pause in pauses:
             try:
                 return attempt()
             except TransientFailure:
-                if self.stop.wait(pause):
-                    raise Stopped from None
+                pass
+            except Failure as failure:
+                if failure.status not in spare:
+                    raise
+                spare.remove(failure.status)
+            if self.stop.wait(pause):
+                raise Stopped
         try:
             return attempt()
         except TransientFailure as failure:
@@ -246,7 +260,8 @@ class Client:
         kind: type[Failure]
         if status in (401, 403):
             # A signed address that has expired is refused too, and a new one can be had.
-            kind = TransientFailure if "signature=" in answer.url.lower() else AccessRefused
+            expired = status == 403 and "signature=" in answer.url.lower()
+            kind = TransientFailure if expired else AccessRefused
             raise kind(f"the server refused access (HTTP {status})", status)
         if status >= 300:
             wait = min(_seconds_to_wait(answer.headers.get("Retry-After", "")), _LONGEST_WAIT)

@@ -169,7 +169,7 @@ class RangeReader(io.RawIOBase):
             self._url, self._size = answer.url, int(size)
             return content
 
-        content = self._client.with_retries(ask)
+        content = self._client.with_retries(ask, again=network.INSIST)
         for number in range(first, last + 1):
             self._blocks[number] = content[(number - first) * _RANGE_BYTES :][:_RANGE_BYTES]
 
@@ -242,16 +242,7 @@ class _Run:
                 part.replace(transfer.path)
             self.fetched.append(transfer.path)
             return None
-
-        def ask() -> bytes:
-            return client.with_retries(lambda: subset_of(client, source, subset), _SUBSET_TRIES)
-
-        try:
-            content = ask()
-        except Failure as failure:
-            if failure.status != 400:  # which is also how OPeNDAP says that it ran out of time
-                raise
-            content = ask()
+        content = client.with_retries(lambda: subset_of(client, source, subset), _SUBSET_TRIES)
         self._save(transfer.path, content)
         return None
 
@@ -275,7 +266,7 @@ class _Run:
                 "whole granules in its place"
             )
         with _part_for(transfer.path) as part:
-            self._client.with_retries(lambda: self._whole(file, part))
+            self._client.with_retries(lambda: self._whole(file, part), again=network.INSIST)
             self._fallback_bytes += part.stat().st_size
             self._save(transfer.path, subset.cut(part))
 

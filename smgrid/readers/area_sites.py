@@ -30,6 +30,14 @@ from smgrid.readers.problems import UnusableError, errors_of
 FARTHEST = 85.04  # degrees of latitude, where EASE-Grid 2.0 ends
 _TITLE_LINES = 200
 _OTHER_NAMES = ("name", "id", "label", "point", "place", "code")  # if no column is known as site
+_SUMMARIES = (
+    "total",
+    "totals",
+    "grand total",
+    "sum",
+    "mean",
+    "average",
+)  # a spreadsheet's last row
 _POINTS = option("points", flag="point")
 
 Site = tuple[str, float, float]
@@ -171,6 +179,8 @@ def _rows(held: dict[str, Column], path: str) -> list[Site]:
         where = f"{held['lat'].line_word} {line}"
         if np.isnan(lat[row] + lon[row]):
             raise UnusableError(f"{where} has no lat and lon; add them, or remove it")
+        if names[row].casefold().rstrip(":") in _SUMMARIES:
+            raise UnusableError(f"{where}, {names[row]}, is not a site; remove it, or rename it")
         if fault := _fault(lat[row], lon[row]):
             raise UnusableError(f"{where} has the point {lat[row]:g},{lon[row]:g}, which {fault}")
     return [_site(*each) for each in zip(names, lat, lon, strict=True)]

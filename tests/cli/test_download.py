@@ -145,8 +145,9 @@ def test_a_terminal_is_asked_after_the_size(download, nasa, monkeypatch, answer,
     assert bool(re.search(r"kB.*Go on\?", text, re.DOTALL)) == bool(answer)
 
 
-@pytest.mark.parametrize("fault", [503, 429, "cut", "cut unannounced", "hang up", "flipped"])
+@pytest.mark.parametrize("fault", [503, 429, 403, "cut", "cut unannounced", "hang up", "flipped"])
 def test_passing_trouble_is_retried_and_leaves_no_part(download, nasa, folder, originals, fault):
+    """The 403 is that of a signed link, which has expired and can be had again."""
     names = [SMAP] if fault == "flipped" else [SMAP, min(originals)]  # only SMAP has a checksum
     nasa.faults = {name: [fault] * 5 for name in names}
     ok, text = download("smap", "imerg")
@@ -157,7 +158,7 @@ def test_passing_trouble_is_retried_and_leaves_no_part(download, nasa, folder, o
     assert held(folder) == originals
 
 
-@pytest.mark.parametrize(("fault", "words"), [(403, "token"), ("page", "web page"), (404, "404")])
+@pytest.mark.parametrize(("fault", "words"), [(401, "token"), ("page", "web page"), (404, "404")])
 def test_lasting_trouble_is_not_retried(download, nasa, folder, fault, words):
     nasa.faults[SMAP] = [fault]
     ok, text = download("smap")

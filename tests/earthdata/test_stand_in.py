@@ -79,10 +79,14 @@ def test_the_netcdf_library_reads_a_smap_subset_with_invented_dimensions(nasa, d
         assert list(ours[AM].dimensions) == list(real[AM].dimensions)
         assert {"history", "history_json"} <= set(ours.ncattrs())
         places = {name: ours[f"{AM}/{name}"][:] for name in ("latitude", "longitude")}
-    name = "SMAP_L3_SM_P_E_20200711_R19240_001_subsetted.nc4"
+    name = "SMAP_L3_SM_P_E_20200712_R19240_001_subsetted.nc4"
     with netCDF4.Dataset(data / "formats" / "smap-l3" / name) as real:
         for name, degrees in places.items():
-            assert np.abs(degrees - real[f"{AM}/{name}"][:]).max() < 1e-4
+            # The swaths differ, so compare a row's latitude and a column's longitude.
+            axis = int(name == "latitude")
+            apart = np.abs(degrees.max(axis) - real[f"{AM}/{name}"][:].max(axis))
+            assert apart.count() > 5
+            assert apart.max() < 1e-4
 
 
 def test_a_record_has_the_fields_of_a_recorded_one(nasa, data):
