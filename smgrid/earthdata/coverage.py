@@ -6,6 +6,7 @@ from smgrid.core.errors import warn
 from smgrid.core.units import DAY
 from smgrid.earthdata.catalogue import COLLECTIONS, Span
 from smgrid.grids.slots import parse_period, show
+from smgrid.readers.formats.smap import MISPLACED
 
 _USUAL_LAG = {"merra2": 60 * DAY}  # behind today; the others are a few days
 _FEW_DAYS = 5 * DAY
@@ -14,8 +15,7 @@ _SMAP_PERIODS = (
     ("2019-06-19", "2019-07-23", _OUTAGE),
     ("2022-08-06", "2022-09-20", _OUTAGE),
     (
-        "2026-05-14",
-        "2026-07-28",
+        *MISPLACED,
         "SMAP's values from {} to {} were misplaced on the ground, and NASA is reprocessing them. "
         "Use those weeks with care, and fetch them again later: an append takes the new files.",
     ),

@@ -6,8 +6,10 @@ The answers are saved in IMERG's own layout, so that they are read as any other 
 import hashlib
 import re
 from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from functools import partial
 from io import BytesIO, StringIO
 
 import h5py
@@ -83,7 +85,8 @@ class Series:
 
     def rates(self, client: Client) -> np.ndarray:
         """mm an hour, on (time, cell). It ends early if Giovanni's record does."""
-        each = [self._rates_at(client, cell) for cell in self.cells]
+        with ThreadPoolExecutor(network.CONNECTIONS) as pool:  # the client keeps to its limit
+            each = list(pool.map(partial(self._rates_at, client), self.cells))
         return np.column_stack([rates[: min(map(len, each))] for rates in each])
 
     def as_file(self, rates: np.ndarray) -> bytes:

@@ -179,8 +179,21 @@ def test_if_all_ways_fail_the_next_run_fetches_only_the_rest(nasa, tmp_path, fau
 def test_a_cut_series_is_never_kept(nasa, get, fault):
     days = {"start": "2020-07-11", "end": "2020-07-12"}
     expected = arrays(get(place=POINT, period=days))
-    nasa.fail(fault, service="giovanni", times=2)
+    nasa.fail(fault, "[42.05,-93.65]", service="giovanni")
     assert arrays(get(place=POINT, period=days)) == expected
+    assert len(nasa.seen("giovanni")) == 2 * 4 + 1
+
+
+def test_a_series_that_always_ends_early_goes_on_as_subsets(nasa, get):
+    hours = {"start": "2020-07-11T00:00", "end": "2020-07-11T07:59"}
+    (whole,) = get(place=POINT, period=hours)
+    nasa.fail("cut-no-length", service="giovanni", times=None)
+    with pytest.warns(UserWarning, match="ends early"):
+        files = get(place=POINT, period=hours)
+    with h5py.File(whole) as expected, h5py.File(files[0]) as series:
+        rain = series["Grid/precipitation"][()]
+        np.testing.assert_array_equal(rain, expected["Grid/precipitation"][: len(rain)])
+    assert 0 < len(rain) == 16 - len(files[1:]) < 16
 
 
 @pytest.mark.parametrize("fault", ["400", "403", "503"])
@@ -203,6 +216,9 @@ def test_a_tenth_of_all_answers_failing_changes_nothing(nasa, get):
 def test_five_requests_at_once_and_no_more(nasa, get):
     nasa.delay = 0.25
     get(["imerg", "imerg-late", "imerg-early"], period=TWO_HOURS)
+    assert nasa.most_at_once == 5
+    nasa.reset()
+    get(["imerg", "imerg-late"], POINT)  # two files of four cells each
     assert nasa.most_at_once == 5
 
 

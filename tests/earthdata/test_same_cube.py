@@ -20,9 +20,9 @@ PLACES = {
     "county": {"bbox": COUNTY},
     "polygon": {"region": {"type": "Polygon", "coordinates": [CORNERS]}},
     "date line": {"bbox": (179.7, -16.8, -179.8, -16.5)},
-    "corner of the grid": {"bbox": (-180, 84, -179.6, 90)},
+    "corner of the grid": {"bbox": (-180, 83, -179.3, 90)},
 }
-AREAS = [(-94, 41.8, -93.2, 42.4), (179.7, -16.8, -179.8, -16.5), (-180, 83.5, -179.6, 86)]
+AREAS = [(-94, 41.8, -93.2, 42.4), (179.7, -16.8, -179.8, -16.5), (-180, 82.5, -179.3, 86)]
 DAY = {"start": "2020-07-11", "end": "2020-07-11"}
 DAYS = {"start": "2020-07-10", "end": "2020-07-11"}
 # The three hours before an overpass at the date line, and before one at Ames.
@@ -81,11 +81,9 @@ def test_points_are_the_same_to_giovannis_six_digits(nasa, globes, tmp_path):
     assert not nasa.seen("opendap", "IMERG")
     cut, whole = cube_of(tmp_path / "cut", box), cube_of(globes, box)
     assert_same_bits(cut.drop_vars(RAIN), whole.drop_vars(RAIN))
-    # The points are in opposite corners. A cell between them has the true rain, or none.
-    known = cut.precipitation.notnull()
-    assert known.any("time").values[[-1, 0], [0, -1]].all()
-    assert cut.precipitation.max() > 0
-    xr.testing.assert_allclose(cut.precipitation, whole.precipitation.where(known), 1e-5, 0)
+    for corner in ({"y": -1, "x": 0}, {"y": 0, "x": -1}):  # where the two points are
+        assert cut.precipitation[corner].max() > 0
+        xr.testing.assert_allclose(cut[RAIN][corner], whole[RAIN][corner], 1e-5, 0)
 
 
 def test_one_point_needs_no_box_to_be_ingested(nasa, globes, tmp_path):

@@ -66,7 +66,7 @@ def test_ways_to_give_a_point(given):
     "text",
     [
         "site,lat,lon\nAmes,42.03,-93.62\n007,-33.5,151.25\n",
-        "My farms\r\n\r\nLongitude;Latitude;Name\r\n-93,62;42,03;Ames\r\n;;\r\n151,25;-33,5;007\r\n",
+        "Farms\r\n\r\nLongitude;Latitude;Name\r\n-93,62;42,03;Ames\r\n;;\r\n151,25;-33,5;007\r\n",
     ],
 )
 def test_a_table_of_sites(tmp_path, text):
