@@ -41,6 +41,12 @@ def build(
             help="imerg (half-hourly, the default), imerg-daily (quicker) or nldas (US only).",
         ),
     ] = None,
+    quality: Annotated[
+        str | None,
+        typer.Option(
+            metavar="LEVEL", help="Retrievals to keep: paper (default), recommended, all."
+        ),
+    ] = None,
     refit: Annotated[
         bool, typer.Option("--refit", help="Fit the parameters again on the whole record.")
     ] = False,
@@ -63,7 +69,7 @@ def build(
     from smgrid.reporting.summaries import summary
 
     check_cluster(workers, scheduler, cluster)
-    job = prepare(output, start, end, (bbox, point or None, region), method, rain, refit)
+    job = prepare(output, start, end, (bbox, point or None, region), method, rain, quality, refit)
     if dry_run or job.requests:
         show(f"To build in {output}", job.lines)
         job.warn()

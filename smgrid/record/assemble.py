@@ -19,7 +19,7 @@ from smgrid.readers.area import LATTICE, Area
 # These parts of an ingest record are about one box, with the cells that are not used.
 _OF_ONE_BOX = (
     *("box", "first_row", "first_column", "contents", "earliest_slot"),
-    *("retrievals_kept", "retrievals_removed", "rain_known"),
+    *("retrievals_kept", "retrievals_removed", "rain_known", "slots_replaced"),
 )
 _SHARE = {"long_name": "share of the cell's area that lies in the region", "units": "1"}
 _DEGREES = {"lat": ("latitude", "degrees_north"), "lon": ("longitude", "degrees_east")}
@@ -125,6 +125,10 @@ def _join(ours: dict[str, Any], theirs: dict[str, Any]) -> dict[str, Any]:
     for key in ("inputs", "products", "skipped", "time_stamps"):
         if key in joined:
             joined[key] = theirs.get(key, {}) | ours.get(key, {})
+    if "rain_runs" in joined:
+        own = ours.get("rain_runs", [])
+        runs = own + [each for each in theirs.get("rain_runs", []) if each not in own]
+        joined["rain_runs"] = sorted(runs, key=lambda each: each["start"])
     for name in ours["inputs"].keys() & theirs["inputs"].keys():
         one, other = ours["inputs"][name], theirs["inputs"][name]
         joined["inputs"][name] = one | {

@@ -21,11 +21,13 @@ from smgrid.grids.slots import Moment, Slots, show
 from smgrid.ingestion.gather import FAR_SECONDS
 from smgrid.methods.gapfill.gapfill import method_named
 from smgrid.readers.area import LATTICE, Area, parse_area
+from smgrid.readers.products import check_quality
 from smgrid.record import choices, progress, steps
 from smgrid.record.folder import GRANULES, PRODUCT, Folder
 
 # Up to so many files to read and values to fill, workers save less time than they take to start.
 _FEW_FILES, _FEW_VALUES = 5_000, 20_000_000
+_POINT_FILE_COST = 5  # a point's files hold many times each, and take so much longer to read
 _SPARSE_CELLS = 500_000  # so many empty cells between the parts of a region make it slow
 
 # It is told whether the job is small, and starts a cluster or does not.
@@ -42,6 +44,7 @@ def build(
     region: Any = None,
     method: str = "smoother",
     rain: str | None = None,
+    quality: str | None = None,
     refit: bool = False,
     dry_run: bool = False,
 ) -> "xr.Dataset | Job":
@@ -73,6 +76,9 @@ def build(
     rain
         ``"imerg"`` (half-hourly), ``"imerg-daily"`` or ``"nldas"`` (the contiguous US only). By
         default it is what the folder was built with, or else ``"imerg"``.
+    quality
+        Which retrievals to keep, as in ``ingest``. By default it is what the folder was last built
+        with, or else ``"paper"``.
     refit
         Fit the parameters again on the whole record.
     dry_run
@@ -91,7 +97,7 @@ def build(
     >>> int(product["soil_moisture"].count())  # 40 days, with no gap
     80
     """
-    job = prepare(folder, start, end, (bbox, points, region), method, rain, refit)
+    job = prepare(folder, start, end, (bbox, points, region), method, rain, quality, refit)
     if dry_run:
         job.warn()
         return job
@@ -110,6 +116,7 @@ class Job:
     settings: dict[str, Any]
     slots: Slots
     period: tuple[float, float]
+    quality: str
     refit: bool
     download: Plan
     lines: list[tuple[str, str]]
@@ -155,13 +162,14 @@ class Job:
             self.download.fetch()
             first, last = _with_earlier(self.period, folder)
             period = self.slots.stamped(first, last + 1)
-            marks = steps.boxes_to_ingest(folder, area, granules, period)
+            marks = steps.boxes_to_ingest(folder, area, granules, period, self.quality)
             if not (marks or self.refit) and self._is_current():
                 return ""
             self.warn()
-            folder.note(period=[first, last])
+            folder.note(period=[first, last], quality=self.quality)
             read = folder.notes().get("ingested", {}).values()
             files = sum(mark["files"] for mark in marks.values()) - sum(m["files"] for m in read)
+            files *= 1 if area.sites is None else _POINT_FILE_COST
             with computing(files <= _FEW_FILES and _cells(area) * len(period) <= _FEW_VALUES):
                 steps.ingest_boxes(folder, area, granules, marks, self.slots, period)
                 return self._finish()
@@ -178,6 +186,7 @@ class Job:
         if not steps.cube_is_current(folder, area):
             steps.assemble_cube(folder, area)
         if self.refit or not steps.product_is_current(folder):
+            steps.check_retrievals(folder, area, self.quality)
             done = steps.fill_cube(folder, self.settings["method"], self.refit)
         if not steps.files_are_current(folder, area):
             steps.write_files(folder, area)
@@ -192,6 +201,7 @@ def prepare(
     place: tuple[Any, Any, Any],
     method: str,
     rain: str | None,
+    quality: str | None,
     refit: bool,
 ) -> Job:
     """Check all that can be checked here, and then ask NASA's catalogue. It writes nothing.
@@ -208,6 +218,7 @@ def prepare(
     start, end = (str(each) if isinstance(each, int) else each for each in (start, end))  # years
     asked, is_new = choices.period_of(start, end, slots), not folder.settings()
     rain = folder.settings().get("rain", choices.RAINS[0]) if rain is None else rain
+    check_quality(quality := folder.notes().get("quality", "paper") if quality is None else quality)
     settings = {"place": str(area), "digest": choices.digest_of(area), "rain": rain}
     with warnings.catch_warnings(record=True) as cautions:
         warnings.simplefilter("always", UserWarning)
@@ -236,8 +247,10 @@ def prepare(
     ]
     if is_new and rain == "imerg" and area.sites is None:
         lines.append(("Quicker", _DAILY))
+    if rain == "imerg-daily":
+        lines.append(("Note", "Each day's rain is spread evenly over that day."))
     held = [each.message for each in cautions]
-    return Job(folder, area, settings, slots, (first, last), refit, download, lines, held)
+    return Job(folder, area, settings, slots, (first, last), quality, refit, download, lines, held)
 
 
 _DAILY = (

@@ -11,7 +11,7 @@ import dask
 import numpy as np
 import xarray as xr
 
-from smgrid.core.errors import warn
+from smgrid.core.errors import SmgridError, option, warn
 from smgrid.core.words import counted, percent
 from smgrid.cube.open import open_store
 from smgrid.cube.schema import provenance, recorded
@@ -28,8 +28,10 @@ from smgrid.reporting.report import report
 from smgrid.writers.export import export
 from smgrid.writers.store import write
 
-# Warnings of ingest that do not help here: build chooses the step and the offset itself.
-_NOT_FOR_A_BUILD = r"No granule is new|\d+% of retrievals are over"
+# Warnings of ingest about the slots, which build chooses itself, or that repeat the plan's.
+_NOT_FOR_A_BUILD = (
+    r"No granule is new|\d+% of retrievals are over|The step is shorter|The rain joins runs"
+)
 # These count all the cells of a box. Those that matter are checked in the cube and the product.
 _OF_A_WHOLE_BOX = r"Most rain is unknown|No retrieval in the box"
 _INPUTS = ("soil_moisture", "precipitation", "air_temperature", "porosity")
@@ -47,7 +49,7 @@ def store_of(folder: Folder, area: Area, box: Box) -> Path:
 
 
 def boxes_to_ingest(
-    folder: Folder, area: Area, granules: Mapping[Box, Path], period: range
+    folder: Folder, area: Area, granules: Mapping[Box, Path], period: range, quality: str
 ) -> dict[Box, dict[str, Any]]:
     """The boxes whose cubes lack some files or slots, each with its mark for when it has them."""
     done, waiting = folder.notes().get("ingested", {}), {}
@@ -56,7 +58,8 @@ def boxes_to_ingest(
             stats = ((entry.name, entry.stat()) for entry in listing if entry.name[0] != ".")
             files = sorted((name, stat.st_size, stat.st_mtime_ns) for name, stat in stats)
         store, digest = store_of(folder, area, box), hashlib.sha256(repr(files).encode())
-        mark = {"files": len(files), "digest": digest.hexdigest()[:16], "first": period.start}
+        mark = {"files": len(files), "digest": digest.hexdigest()[:16]}
+        mark |= {"first": period.start, "quality": quality}
         before = done.get(store.name, {})
         # A later end adds nothing if the cube already stopped short of the earlier end.
         ended = before.get("end") == period.stop or before.get("short", False)
@@ -80,7 +83,8 @@ def ingest_boxes(
             warnings.filterwarnings("ignore", _OF_A_WHOLE_BOX)
         for box, mark in marks.items():
             store = store_of(folder, area, box)
-            grown = edition(store) is not None
+            before = recorded(open_store(store), "ingest") if edition(store) else {}
+            grown = before.get("quality") == mark["quality"]
             cube = ingest(
                 granules[box],
                 store,
@@ -89,6 +93,7 @@ def ingest_boxes(
                 end=end,
                 step=np.timedelta64(slots.step, "s"),
                 offset=np.timedelta64(slots.offset, "s"),
+                quality=mark["quality"],
                 append=grown,
                 overwrite=not grown,  # an interrupted first run may have had fewer files
             )
@@ -123,6 +128,20 @@ def product_is_current(folder: Folder) -> bool:
         return False
     made = recorded(open_store(folder / PRODUCT), "build") or {}
     return made.get("cube") == edition(folder / CUBE)
+
+
+def check_retrievals(folder: Folder, area: Area, quality: str) -> None:
+    """Raise if there is nothing to fill."""
+    moisture = open_store(folder / CUBE).get("soil_moisture")
+    if moisture is None or not moisture.notnull().any():
+        message = f"SMAP has no usable retrieval for {area} in this period, as is usual at sea."
+        if moisture is not None and quality != "all":
+            message += (
+                " The quality rules also remove cells with open water, dense forest or frozen "
+                f"ground. To keep those, run this again with {option('quality', 'all')}, which "
+                "fetches nothing again."
+            )
+        raise SmgridError(message)
 
 
 def fill_cube(folder: Folder, method: str, refit: bool) -> str:
@@ -203,14 +222,11 @@ def write_files(folder: Folder, area: Area) -> None:
 
 def _warn_of_unfilled(product: xr.Dataset, area: Area) -> None:
     status = product["status"].values
-    why_none = "SMAP gives none that can be used over water, ice, towns or dense forest"
-    if (status == Status.NO_DATA).all():
-        warn(f"There is no retrieval for {area} in this period. {why_none}.")
-    elif warning := unfitted_warning(product):
-        warn(f"{warning} Run it again with a longer period.")
+    if warning := unfitted_warning(product):
+        warn(f"{warning} Run this again with a longer period.")
     elif area.sites is not None and (names := [*area.sites.name[status != Status.FITTED]]):
         listed = ", ".join(names[:5]) + ", ..." * (len(names) > 5)
         warn(
             f"No gap is filled at {counted(len(names), 'site')}: {listed}. The column status of "
-            f"{TABLE} says why."
+            f"{TABLE} says why. On land, {option('quality', 'all')} may keep more retrievals."
         )

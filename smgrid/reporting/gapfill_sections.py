@@ -24,7 +24,7 @@ from smgrid.reporting.context import CLOSE_DAYS, ReportContext
 from smgrid.reporting.page import Note, Part, Picture, Section, Table, Width
 from smgrid.reporting.pictures import map_picture, picture
 from smgrid.reporting.pixel import kept_retrievals, missing_cube_message
-from smgrid.reporting.summaries import summary
+from smgrid.reporting.summaries import in_region, summary
 
 _HALF_SEEN = 0.45
 # The most useful come first. A store does not keep the order of its variables.
@@ -230,7 +230,7 @@ def _maps(context: ReportContext) -> list[Part]:
 
 
 def _statuses(context: ReportContext) -> Table:
-    status = context.maps["status"]
+    status = in_region(context.maps)["status"]
     rows = [
         (sentence(status_name(status, value)), f"{count:,}", percent(count, status.size))
         for value, count in zip(*np.unique(status.values, return_counts=True), strict=True)

@@ -181,6 +181,7 @@ def fit_summary(product: xr.Dataset) -> Lines:
     fill = recorded(product, "gapfill")
     shown = [name for name in _MEDIANS if name in product]
     maps = product[["status", *shown]].compute()
+    maps = in_region(maps)
     fitted = _by_meaning(maps["status"])["fitted"]
     lines = [
         ("Method", fill["method"] + ("" if fill["fitted"] else ", with earlier parameters")),
@@ -191,6 +192,15 @@ def fit_summary(product: xr.Dataset) -> Lines:
         medians = maps.where(fitted).median()
         lines.append(("Fit", ", ".join(_MEDIANS[n].format(medians[n].item()) for n in shown)))
     return lines
+
+
+def in_region(maps: xr.Dataset) -> xr.Dataset:
+    """Of a region's maps, only its own cells, in a row. Other maps stay as they are."""
+    if "region_share" not in maps.coords or maps["region_share"].ndim != 2:
+        return maps
+    share = maps["region_share"]
+    cells = (xr.Variable("cell", index) for index in np.nonzero(share.values > 0))
+    return maps.isel(dict(zip(share.dims, cells, strict=True)))
 
 
 def gapfill_warning(product: xr.Dataset) -> str | None:

@@ -30,6 +30,9 @@ def texts(path):
 def test_no_message_below_the_commands_spells_a_flag():
     paths = [p for p in SOURCE.rglob("*.py") if p.parent.name != "cli" and p.name != "errors.py"]
     found = [(p.name, text) for p in paths for text in texts(p) if FLAG_OR_COMMAND.search(text)]
+    # These two files also hold the arguments of Dask's and Slurm's own programs.
+    theirs = re.compile(r"(jobs|kubernetes)\.py (--\S+|dask worker .*)")
+    found = [each for each in found if not theirs.fullmatch(" ".join(each))]
     assert len(paths) > 50
     assert found == []
 

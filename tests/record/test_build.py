@@ -3,6 +3,7 @@
 import os
 import re
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -19,7 +20,7 @@ from smgrid.parallel.tasks import tracker
 from smgrid.readers.area import parse_area
 from smgrid.record import choices, progress
 
-AMES = (42.03, -93.62)
+AMES, LAKESIDE = (42.03, -93.62), (42.04, -93.78)
 FARM = {"points": AMES, "start": "2020-06", "end": "2020-07-05"}
 DAYS = {"start": "2020-07-01", "end": "2020-07-04"}
 QUICK = DAYS | {"method": "linear", "rain": "imerg-daily"}
@@ -113,11 +114,23 @@ def test_a_table_of_sites_with_one_at_sea(nasa, tmp_path):
     assert check_retrievals(ames, *AMES) >= 2
 
 
-def test_a_point_at_sea_says_why_it_is_empty():
-    with pytest.warns(UserWarning, match="no retrieval for 30.00°N, 40.00°W.*over water"):
-        product = smgrid.build("sea", points=(30, -40), **QUICK | {"method": "smoother"})
-    assert statuses(product) == ["no_data"]
-    assert product["soil_moisture"].count() == 0
+@pytest.mark.filterwarnings("ignore:Rain is known")
+def test_a_point_at_sea_is_an_error_that_says_why():
+    with pytest.raises(smgrid.SmgridError, match=r"no usable retrieval for 30.00°N, 40.00°W.*sea"):
+        smgrid.build("sea", points=(30, -40), **QUICK | {"end": "2020-07-01"})
+
+
+def test_a_cell_with_open_water_needs_another_quality_and_no_new_download(nasa):
+    with pytest.raises(smgrid.SmgridError, match="quality='all'"):
+        smgrid.build("out", points=LAKESIDE, **QUICK)
+    nasa.reset()
+    smgrid.build("out", points=LAKESIDE, **QUICK, quality="all")
+    kept = smgrid.open_cube("out/cube.zarr")["soil_moisture"].squeeze("location")
+    assert check_retrievals(kept, *LAKESIDE) >= 2
+    before = files_of(Path("out"))
+    smgrid.build("out", points=LAKESIDE, **QUICK)
+    assert files_of(Path("out")) == before
+    assert not nasa.seen("opendap")
 
 
 def test_at_greenwich_each_pass_has_its_own_slot_and_four_days_are_too_few_for_a_fit():
@@ -152,14 +165,18 @@ def test_a_region_on_the_date_line_is_the_box_with_the_outside_empty():
         found[np.sign(lon)] += check_retrievals(cell.squeeze("cell"), lat, lon)
     assert min(found.values()) > 5
     filled = statuses(product).count("fitted")
-    assert f"{filled} of {int(inside.sum())} filled" in open("region/report.html").read()  # noqa: SIM115
+    assert f"{filled} of {int(inside.sum())} filled" in Path("region/report.html").read_text()
 
 
+@pytest.mark.filterwarnings("ignore:No pixel could be fitted")
 def test_nldas_gives_both_rain_and_air_temperature(nasa):
-    two_days = {"start": "2020-07-01", "end": "2020-07-02"}
-    smgrid.build("out", points=AMES, rain="nldas", method="linear", **two_days)
+    smgrid.build("out", bbox="-94,42,-93.5,42.2", **QUICK | {"rain": "nldas", "end": "2020-07-01"})
     cube = smgrid.open_cube("out/cube.zarr")
-    assert cube["precipitation"].count() == cube["air_temperature"].count() == 4
+    assert (
+        cube["precipitation"].count()
+        == cube["air_temperature"].count()
+        == cube["soil_moisture"].size
+    )
     assert not nasa.seen(text="M2T1NXSLV")
 
 
@@ -183,6 +200,7 @@ def test_a_plan_needs_no_login_and_writes_nothing(nasa, monkeypatch):
         ({"points": (-93.62, 42.03)}, "swapped"),
         ({"points": (51.5, 0), "rain": "nldas"}, "NLDAS-2 covers only"),
         ({"rain": "gauges"}, "imerg-daily"),
+        ({"quality": "best"}, "recommended"),
         ({"method": "smooth"}, "smoother"),
         ({"start": "2999", "end": None}, "in the future"),
         ({"start": 2010, "end": 2012}, "before SMAP's first day"),

@@ -12,7 +12,6 @@ import pytest
 import xarray as xr
 
 import smgrid
-from helpers import statuses
 from nasa import TOKEN
 from processes import Running, at_change
 from smgrid.record import steps
@@ -58,7 +57,8 @@ def test_failing_answers_and_a_kill_at_each_stage_end_in_the_same_record(farm, n
     killed_at("granules", 12)
     assert 0 < len(list(Path("out/granules").glob("[!.]*"))) < 20
     nasa.fail_randomly(0.1, seed=3, services=("opendap", "giovanni", "files", "signed"))
-    nasa.fail("503", service="cmr")
+    for fault, service in (("503", "cmr"), ("400", "opendap"), ("hang-up", "opendap")):
+        nasa.fail(fault, service=service)
     nasa.fail("cut-no-length", service="giovanni")
     with monkeypatch.context() as patch:
         patch.setattr(steps, "ingest", lambda *_, **__: signal.raise_signal(signal.SIGINT))
@@ -79,7 +79,7 @@ def test_failing_answers_and_a_kill_at_each_stage_end_in_the_same_record(farm, n
     assert not nasa.seen("opendap") + nasa.seen("giovanni")
 
 
-def test_a_later_run_fetches_only_new_days_and_keeps_the_parameters(farm, nasa, monkeypatch):
+def test_later_runs_fetch_only_new_days_and_refit_for_a_better_granule(farm, nasa, monkeypatch):
     shutil.copytree(farm, "out")
     longer = FARM | {"end": "2020-07-08"}
     for step in ("ingest", "write"):
@@ -92,49 +92,56 @@ def test_a_later_run_fetches_only_new_days_and_keeps_the_parameters(farm, nasa, 
     before, cube = opened(farm, "product"), opened("out", "cube")
     xr.testing.assert_equal(cube.isel(time=slice(70)), opened(farm, "cube"))
     xr.testing.assert_equal(product, smgrid.append(before, cube))
+
+    seen = cube["soil_moisture"].dropna("time")["time"]
+    morning = seen[seen.dt.hour == 12].values[3]
+    nasa.reprocess(str(morning)[:10])
+    revised, new = smgrid.build("out", **longer).compute(), opened("out", "cube")
+    assert (new - cube)["soil_moisture"].sel(time=morning) == pytest.approx(0.01, abs=1e-6)
+    fit = smgrid.gapfill(new.isel(time=slice(70)), "smoother")
+    xr.testing.assert_equal(revised, smgrid.append(fit, new))
+    assert revised["delta_z"] != product["delta_z"]
+
     afresh = smgrid.build("out", **longer, refit=True).compute()
-    xr.testing.assert_equal(afresh, smgrid.gapfill(cube, "smoother"))
-    assert afresh["delta_z"] != product["delta_z"]
+    xr.testing.assert_equal(afresh, smgrid.gapfill(new, "smoother"))
+    assert afresh["delta_z"] != revised["delta_z"]
 
 
 @pytest.mark.filterwarnings("ignore:NASA lists no|SMAP's values from")
-def test_final_replaces_late_and_a_reprocessed_day_the_old_one(nasa):
-    nasa.today = "2025-10-08"
+def test_final_replaces_late_in_a_record_with_no_end(nasa):
+    settings = {"points": AMES, "start": "2025-09-29", "method": "linear"}
+    nasa.today = "2025-10-06"
     with pytest.warns(UserWarning, match="Final run ends at 2025-09-30"):
-        first = smgrid.build("out", points=AMES, start="2025-09").compute()
+        smgrid.build("out", **settings)
     old = opened("out", "cube")
-    nasa.today, nasa.final_end = "2025-10-11", "2025-10-05"
-    seen = old["soil_moisture"].dropna("time")["time"]
-    morning = seen[seen.dt.hour == 12].values[3]
-    nasa.reprocess(str(morning)[:10])
-    with pytest.warns(UserWarning, match="Final run ends at 2025-10-05"):
-        product = smgrid.build("out", points=AMES, start="2025-09").compute()
+    nasa.today, nasa.final_end = "2025-10-09", "2025-10-02"
+    with pytest.warns(UserWarning, match="Final run ends at 2025-10-02"):
+        product = smgrid.build("out", **settings)
     new = opened("out", "cube")
     assert new.sizes["time"] == old.sizes["time"] + 6
 
     # The stand-in's Late run has an eighth more rain than its Final run.
     for days, ratio in (
-        (slice("2025-09-01", "2025-10-01T00"), 1),
-        (slice("2025-10-01T12", "2025-10-06T00"), 1.125),
-        (slice("2025-10-06T12", "2025-10-07T00"), 1),
+        (slice(None, "2025-10-01T00"), 1),
+        (slice("2025-10-01T12", "2025-10-03T00"), 1.125),
+        (slice("2025-10-03T12", "2025-10-05T00"), 1),
     ):
         was, now = (cube["precipitation"].sel(time=days) for cube in (old, new))
         assert was.sum() > 0
         np.testing.assert_allclose(was, now * ratio, rtol=1e-4, atol=1e-5)
-    wetter = (new - old)["soil_moisture"].sel(time=morning).item()
-    assert wetter == pytest.approx(0.01, abs=1e-6)
-    fit = smgrid.gapfill(new.isel(time=slice(old.sizes["time"])), "smoother")
-    xr.testing.assert_equal(product, smgrid.append(fit, new))
-    assert statuses(first) == ["fitted"]
-    assert product["delta_z"] != first["delta_z"]
-    assert re.search(r"Late[^<]*2025-10-06", Path("out/report.html").read_text())
+    assert product.sizes["time"] == new.sizes["time"]
+    assert "Late from 2025-10-03 00:00" in Path("out/report.html").read_text()
+    nasa.reset()
+    smgrid.build("out", **settings)
+    assert {request.service for request in nasa.log} == {"cmr"}
 
 
+@pytest.mark.filterwarnings("ignore:No pixel could be fitted")
 def test_it_goes_on_without_giovanni_and_air_temperature_and_takes_the_latter_later(nasa):
     settings = {"points": AMES, "start": "2020-07-01", "end": "2020-07-01", "method": "linear"}
     nasa.fail("404", service="giovanni", times=None)
     nasa.withheld = ["MERRA2"]
-    with pytest.warns(UserWarning, match="Giovanni|merra2|fitted") as given:
+    with pytest.warns(UserWarning, match="Giovanni|merra2") as given:
         smgrid.build("out", **settings)
     for text in ("goes on without", "as subsets instead"):
         assert any(text in str(each.message) for each in given)
