@@ -43,9 +43,7 @@ def build(
     ] = None,
     quality: Annotated[
         str | None,
-        typer.Option(
-            metavar="LEVEL", help="Retrievals to keep: paper (default), recommended, all."
-        ),
+        typer.Option(metavar="paper|recommended|all", help="Retrievals to keep. Default: paper."),
     ] = None,
     refit: Annotated[
         bool, typer.Option("--refit", help="Fit the parameters again on the whole record.")
