@@ -149,10 +149,13 @@ def fill_cube(
 ) -> list[dict]:
     """Write the cube's values, but for the units already done; return each unit's tallies."""
     route = Route.of(layout)
-    held = (earlier.url, earlier.numbers, (*earlier.contents,)) if earlier else (None, range(0), ())
-    cleared = {v: np.array([*each.cleared], int) - held[1].start for v, each in revisions.items()}
-    renewed = any(each.whole and layout.contents[v].porosity for v, each in revisions.items())
-    job = _Job(build, layout, settings, route, *held, cleared, not renewed)
+    job = _Job(build, layout, settings, route)
+    if earlier:
+        first = earlier.numbers.start
+        cleared = {v: np.array([*each.cleared], int) - first for v, each in revisions.items()}
+        renewed = any(each.whole and layout.contents[v].porosity for v, each in revisions.items())
+        held = earlier.url, earlier.numbers, tuple(earlier.contents)
+        job = _Job(build, layout, settings, route, *held, cleared, not renewed)
     if not (tallies := _recorded(build)):
         create_store(_template(layout, settings), build.url("new"), route.blocks)
         _create_partial_totals(build, layout, route.tile)

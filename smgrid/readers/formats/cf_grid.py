@@ -49,6 +49,7 @@ from smgrid.readers.protocol import (
 NAME = "CF grid"
 _WORDS = ("title", "id", "source", "product", "FileHeader", "Filename", "GRIB_centre")
 _BLOCK_VALUES = 8_000_000
+_SMALL_ARRAY = 100_000  # values; such an array is read for all times at once
 _LEAST_COUNTED = 0.9
 # The share of a map that may be impossible, for a trusted layer and for any other. Beyond that,
 # the units must be wrong.
@@ -299,6 +300,7 @@ def _map(source: Input, image: Image, name: str, window: Grid) -> np.ndarray:
         if layer.dims[0] in array.dims:
             axis = array.dims.index(layer.dims[0])
             chunk = array.chunks[axis] if array.chunks else 1
+            chunk = array.shape[axis] if math.prod(array.shape) <= _SMALL_ARRAY else chunk
             count = min(chunk, max(1, _BLOCK_VALUES // window.size))
             first = index - index % chunk % count
             last = min(first + count, index - index % chunk + chunk, array.shape[axis])
