@@ -28,6 +28,7 @@ from smgrid.readers.files import FrameInput, Member
 from smgrid.readers.formats.table_columns import (
     Clock,
     has_dates_alone,
+    joined_times,
     measured,
     numbers,
     seconds_of,
@@ -313,16 +314,9 @@ def _as_one(parts: list[Column], role: str) -> Column:
         return parts[0]
     distinct, codes = np.unique([part.codes for part in parts], axis=1, return_inverse=True)
     rows = [[part.words[i] for part, i in zip(parts, row, strict=True)] for row in distinct.T]
-    words = [_moment(row) if role == "time" else " ".join(row) for row in rows]
-    name = "+".join(part.name for part in parts)
-    return parts[0]._replace(name=name, words=words, codes=codes.ravel())
-
-
-def _moment(cells: list[str]) -> str:
-    """From a date, or a year, month and day; and then a time, or an hour and a minute."""
-    count = 3 if len(cells[0]) <= 4 else 1
-    clock = cells[count : count + 1] + [cell.zfill(2) for cell in cells[count + 1 :]]
-    return f"{'-'.join(cells[:count])} {':'.join(clock)}".strip()
+    names = [part.name for part in parts]
+    words = joined_times(names, rows) if role == "time" else [" ".join(row) for row in rows]
+    return parts[0]._replace(name="+".join(names), words=words, codes=codes.ravel())
 
 
 def _values(

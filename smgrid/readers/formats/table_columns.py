@@ -13,7 +13,7 @@ import pandas as pd
 from smgrid.core.errors import SmgridError, option, warn
 from smgrid.core.units import DAY, EXAMPLES, PERCENT, Conversion, conversion
 from smgrid.core.variables import VARIABLES
-from smgrid.readers.formats.table_text import Column, split_units
+from smgrid.readers.formats.table_text import DAY_OF_YEAR, Column, split_units
 from smgrid.readers.intervals import YEARS
 from smgrid.readers.problems import UnusableError, impossible
 from smgrid.readers.protocol import Mark
@@ -21,7 +21,9 @@ from smgrid.readers.protocol import Mark
 # Where the year, month and day stand.
 _ORDERS = {"day-first": (2, 1, 0), "month-first": (2, 0, 1), "year-first": (0, 1, 2)}
 # Seconds in one count, and the count at the start of 1970.
-_COUNTS = {"excel": (DAY, 25569), "excel-1904": (DAY, 24107), "unix": (1, 0)}
+_COUNTS = {"excel": (DAY, 25569), "excel-1904": (DAY, 24107), "unix": (1, 0), "unix-ms": (1e-3, 0)}
+# From 2001 to 2032. Fewer or more milliseconds look like a date with no separators.
+_PLAINLY_MILLISECONDS = (1e12, 1.97e12)
 _MONTH_NAMES = (
     "january february march april may june july august september october november december"
 )
@@ -37,6 +39,8 @@ _DATE = re.compile(
     r"(?:(?:t|,? |_)(.+))?"
 )
 _COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)(?:[t _]?(\d\d.*))?")
+_ORDINAL = re.compile(r"((?:18|19|20|21)\d\d)-?(\d{3})(\.\d+)?(?:[t _](.+))?")
+_YEAR_MONTH = re.compile(r"(\d{4})[-/](\d\d)")
 _CLOCK = re.compile(
     r"(?P<hour>\d\d??)(?::?(?P<minute>[0-5]\d)(?::?(?P<second>[0-5]\d(?:[.,]\d+)?))?)?"
     rf" ?(?P<half>[ap]m)? ?(?P<zone>{_OFFSET})?"
@@ -118,6 +122,8 @@ def seconds_of(column: Column, clock: Clock, path: str) -> np.ndarray:
             remedy = f"if it is a spreadsheet's day number, add {time_is('excel')} (or excel-1904)"
         elif re.fullmatch(r"\d{9,10}(\.\d+)?", column.text(index)):
             remedy = f"if it is seconds since 1970, add {time_is('unix')}"
+        elif re.fullmatch(r"\d{11,13}(\.\d+)?", column.text(index)):
+            remedy = f"if it is milliseconds since 1970, add {time_is('unix-ms')}; else {remedy}"
         raise UnusableError(f"{column.cite(index)}, which is not a date; {remedy}")
     return np.rint(seconds)[column.codes]
 
@@ -127,9 +133,58 @@ def has_dates_alone(column: Column, clock: Clock) -> bool:
     if isinstance(column.words, pd.DatetimeIndex):
         return column.words.tz is None and column.words.is_normalized
     if clock.form in _COUNTS:
-        return clock.form != "unix" and all(word.isdigit() for word in column.words)
-    words = (" ".join(_plain(word).split()) for word in column.words)
-    return all((date := _COMPACT.fullmatch(w) or _DATE.fullmatch(w)) and not date[4] for w in words)
+        return "excel" in clock.form and all(word.isdigit() for word in column.words)
+    return all(_is_date_alone(" ".join(_plain(word).split())) for word in column.words)
+
+
+def _is_date_alone(word: str) -> bool:
+    if found := _ORDINAL.fullmatch(word):
+        return not (found[3] or found[4])
+    found = _COMPACT.fullmatch(word) or _DATE.fullmatch(word)
+    return not found[4] if found else bool(_YEAR_MONTH.fullmatch(word))
+
+
+def joined_times(names: list[str], rows: list[list[str]]) -> list[str]:
+    """One word for each row's cells in the columns of these names.
+
+    The first cells are a date; a year, month and day; or a year and a day of that year. The others
+    are a time, or an hour and a minute.
+    """
+    rows = [[re.sub(r"^(\d+)[.,]0*$", r"\1", cell) for cell in row] for row in rows]  # 2000.0
+    key = split_units(names[1])[0]
+    ordinal = bool(re.fullmatch(DAY_OF_YEAR, key)) or (
+        not key.startswith(("mo", "mm")) and any(_number(row[1]) > 31 for row in rows)
+    )
+    count = 1 if any(len(row[0]) > 4 for row in rows) else 2 if ordinal else 3
+    # Loggers write 00:30 as 30, and 01:00 as 100.
+    hhmm = len(names) == count + 1 and any(_number(row[count]) >= 100 for row in rows)
+    words = []
+    for row in rows:
+        date, clock = row[:count], row[count:]
+        if len(date) == 2:
+            day, point, fraction = date[1].replace(",", ".").partition(".")
+            date[1] = day.zfill(3 if ordinal else 2) + ("" if clock else point + fraction)
+        if hhmm and clock[0].isdigit():
+            clock = [clock[0].zfill(4)]
+        elif len(clock) == 1 and count > 1 and re.fullmatch(r"\d\d?[.,](?:5|25|75)0*", clock[0]):
+            clock = [str(part) for part in divmod(round(_number(clock[0]) * 60), 60)]
+        clock[1:] = [cell.zfill(2) for cell in clock[1:]]
+        words.append(f"{'-'.join(date)} {':'.join(clock)}".strip())
+    return words
+
+
+def _number(word: str) -> float:
+    return float(word.replace(",", ".")) if _NUMBER.fullmatch(word) else np.nan
+
+
+def _are_milliseconds(words: list[str]) -> bool:
+    low, high = _PLAINLY_MILLISECONDS
+    return any(low <= _number(_ungrouped(word)) < high for word in (*words[:1], *words[-1:]))
+
+
+def _ungrouped(word: str) -> str:
+    """Earth Engine's charts write 1,427,846,400,000."""
+    return word.replace(",", "") if word.count(",") > 1 else word
 
 
 def _stamp_seconds(stamps: pd.DatetimeIndex, zone: tzinfo) -> np.ndarray:
@@ -144,8 +199,9 @@ def _stamp_seconds(stamps: pd.DatetimeIndex, zone: tzinfo) -> np.ndarray:
 
 def _text_seconds(column: Column, clock: Clock, path: str) -> np.ndarray:
     words = [" ".join(unicodedata.normalize("NFKC", w).lower().split()) for w in column.words]
-    if clock.form in _COUNTS:
-        moments = [_counted(word, *_COUNTS[clock.form]) for word in words]
+    if clock.form in _COUNTS or _are_milliseconds(words):
+        unit, zero = _COUNTS.get(clock.form, _COUNTS["unix-ms"])
+        moments = [_counted(_ungrouped(word), unit, zero) for word in words]
     else:
         moments = _dates(column, words, clock.form)
     naive = [i for i, moment in enumerate(moments) if moment and moment.tzinfo is None]
@@ -160,7 +216,7 @@ def _text_seconds(column: Column, clock: Clock, path: str) -> np.ndarray:
     )
 
 
-def _counted(word: str, unit: int, zero: int) -> datetime | None:
+def _counted(word: str, unit: float, zero: int) -> datetime | None:
     try:
         seconds = (float(word.replace(",", ".")) - zero) * unit
         # A day number is printed with few decimals, so it is good to a minute at best.
@@ -198,6 +254,10 @@ def _date(word: str, order: str) -> datetime | None:
     if word[4:5] == "-" and word[10:11] in ("", " ", "t") and word[13:14] in ("", ":"):
         with suppress(ValueError):
             return datetime.fromisoformat(word.upper())
+    if found := _ORDINAL.fullmatch(word):
+        return _day_of_year(found)
+    if _YEAR_MONTH.fullmatch(word):
+        word += "-01"
     if not (found := _COMPACT.fullmatch(word) or _DATE.fullmatch(word)):
         return None
     parts = found.groups()[:3]
@@ -216,6 +276,13 @@ def _date(word: str, order: str) -> datetime | None:
         return _at(date, found[4] or "0") if number > 999 else None
     except (ValueError, OverflowError):
         return None
+
+
+def _day_of_year(found: re.Match[str]) -> datetime | None:
+    """Day 1.5 is noon on 1 January."""
+    year, minutes = int(found[1]), round(float(found[3] or 0) * 24 * 60)
+    date = datetime(year, 1, 1) + timedelta(int(found[2]) - 1)
+    return _at(date + timedelta(minutes=minutes), found[4] or "0") if date.year == year else None
 
 
 def _at(date: datetime, time: str) -> datetime | None:

@@ -56,6 +56,7 @@ _ABOUT = re.compile(
     r"smoothed|min|max|depth|units?|type|cum|cumulative|accum|accumulated|ytd|rate|"
     r"intensity|duration|potential|tension|deficit|anomaly|index|probability)(?:_.*)?"
 )
+DAY_OF_YEAR = r"doy|y_?day|day_?of_?(?:the_)?year|j_?day|julian(?:_?day)?|day_?num(?:ber)?"
 _PARTS = ("year", "month", "day", "hour", "minute")
 _BRACKETS = re.compile(r"(.+?)\s*(?:[(\[](.*)[)\]]|,\s*(.+)|(%))")
 
@@ -358,6 +359,10 @@ def _joined_times(candidates: list[list[int]], keys: dict[int, str]) -> list[lis
         return [[at["date"], at["time"]]]
     if found == ["date"] and "hour" in at:
         return [[at[key] for key in ("date", "hour", "minute") if key in at]]
+    days = [index for key, index in at.items() if re.fullmatch(DAY_OF_YEAR, key)]
+    if found in ([], ["time"]) and "year" in at and days and not {"month", "day"} <= at.keys():
+        clock = ("time",) if found else ("hhmm",) if "hhmm" in at else _PARTS[3:]
+        return [[at["year"], days[0], *(at[key] for key in clock if key in at)]]
     if found in ([], ["time"]) and set(_PARTS[:3]) <= at.keys():
         return [[at[key] for key in ((*_PARTS[:3], "time") if found else _PARTS) if key in at]]
     return candidates
