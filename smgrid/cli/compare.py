@@ -88,7 +88,8 @@ def compare(
 
 def _name_and_path(argument: str) -> tuple[str | None, str]:
     name, _, path = argument.partition("=")
-    return (None, argument) if not path or "/" in name or Path(argument).exists() else (name, path)
+    is_path = not path or "/" in name or "\\" in name or Path(argument).exists()
+    return (None, argument) if is_path else (name, path)
 
 
 def _number_or_path(text: str) -> float | str:

@@ -34,6 +34,15 @@ def is_remote(location: Location) -> bool:
     return "://" in text and not text.startswith(("file://", "local://"))
 
 
+def file_name(path: Location) -> str:
+    """The last part of a path or a URL, with the separators of Windows or of any other system."""
+    return re.split(r"[/\\]", os.fspath(path).rstrip("/\\"))[-1]
+
+
+def file_stem(path: Location) -> str:
+    return os.path.splitext(file_name(path))[0]
+
+
 def locate(location: Location) -> tuple[fsspec.AbstractFileSystem, str]:
     """The file system and the absolute path on it, which workers can use from any folder."""
     if not isinstance(location, str | os.PathLike) or not os.fspath(location):
@@ -140,7 +149,8 @@ def local_path(output: Location) -> Path:
         raise SmgridError("The output has no name. Give one.")
     if is_remote(output):
         raise SmgridError(f"{output}: only a Zarr store can go to a URL. Name a local path.")
-    return Path(os.fspath(output).removeprefix("file://")).expanduser()
+    is_url = os.fspath(output).startswith("file://")  # on Windows, as in file:///C:/results
+    return Path(locate(output)[1] if is_url else output).expanduser()
 
 
 def check_files(paths: Sequence[Path], inputs: Iterable[str | None], overwrite: bool) -> None:

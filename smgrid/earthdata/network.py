@@ -334,5 +334,5 @@ def _credentials(host: str) -> tuple[str, str, str]:
         return input("Earthdata user name: "), getpass.getpass("Password: "), "as typed"
     raise SmgridError(
         "Downloads need a free NASA Earthdata Login. Set EARTHDATA_TOKEN, or EARTHDATA_USERNAME "
-        "and EARTHDATA_PASSWORD, or put urs.earthdata.nasa.gov in ~/.netrc."
+        "and EARTHDATA_PASSWORD, or put urs.earthdata.nasa.gov in ~/.netrc (or ~/_netrc)."
     )

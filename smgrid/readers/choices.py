@@ -1,7 +1,7 @@
 """What the user says about each variable: its input, its name there, and its units."""
 
 import difflib
-import os
+import posixpath
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -60,7 +60,7 @@ def _texts(keyword: str, given: Mapping[str, Location] | None) -> dict[str, str]
 
 def matches_name(path: str, pattern: str) -> bool:
     """Whether a glob matches the end of the path, or a whole part of the name between dots."""
-    path, pattern = path.replace(os.sep, "/"), os.path.normpath(pattern).replace(os.sep, "/")
+    path, pattern = path.replace("\\", "/"), posixpath.normpath(pattern.replace("\\", "/"))
     name = path.rpartition("/")[2]
     tail = "/".join(path.split("/")[-pattern.count("/") - 1 :])
     parts = (tail, name.rpartition(".")[0], *name.split(".")[:-1])

@@ -159,7 +159,7 @@ def conflict(first: Image, second: Image, what: str) -> SmgridError:
     """The error for two files that seem to be of one product, but disagree."""
     paths = [first.path, second.path]
     folders = [os.path.dirname(path.rstrip("/")) for path in paths]
-    outer, inner = sorted(f"{folder}/" for folder in folders)
+    outer, inner = sorted(os.path.join(folder, "") for folder in folders)
     advice = choose_from(first.variable, paths if inner.startswith(outer) else folders)
     remedy = "Correct the file." if first.path == second.path else advice
     return SmgridError(f"{paths[0]} and {paths[1]} give {first.variable} {what}. {remedy}")

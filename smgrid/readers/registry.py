@@ -1,5 +1,6 @@
 """The formats that smgrid reads, and which of them a file is in."""
 
+import re
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -41,6 +42,12 @@ READERS = [
     table.READER,  # last, as nearly any text would pass for a table
 ]
 
+# What a server sends in place of a file, to someone who is not logged in.
+_WEB_PAGE = re.compile(
+    rb"(\xef\xbb\xbf)?\s*(<[?!][^>]*>\s*)*(<!doctype html|<(html|head|body)\b|HTTP Basic: Access)",
+    re.IGNORECASE,
+)
+
 
 def reader_named(name: str) -> Reader:
     return next(reader for reader in READERS if reader.name == name)
@@ -77,6 +84,11 @@ def detected(path: str, *, points_only: bool = False) -> Iterator[tuple[Reader, 
     with errors_of(path):
         with FileOpener() as opener:
             head = b"" if is_store else opener.start(Member(path), HEAD_BYTES)
+        if _WEB_PAGE.match(head):
+            raise UnusableError(
+                "it is a web page, such as a login form, and not data; log in to the data centre "
+                "and download it again"
+            )
         for reader in readers:
             if reader.sniff and reader.sniff(path, head):
                 with reader.open(path) as other:

@@ -105,7 +105,10 @@ def _folder_of(files: list[str], others: Iterable[str]) -> str | None:
     """A path that holds these files and none of the others."""
     if any(map(is_remote, files)):
         return files[0] if len(files) == 1 else None
-    common = os.path.commonpath(files)
+    try:
+        common = os.path.commonpath(files)
+    except ValueError:  # on two drives of Windows
+        return None
     if any(f"{other}{os.sep}".startswith(common + os.sep) for other in others):
         return None
     return common.removeprefix(os.getcwd() + os.sep)

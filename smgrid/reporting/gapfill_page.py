@@ -1,10 +1,10 @@
 """The page for a gap-filled product: its headline numbers and its list of sections."""
 
 from collections.abc import Callable
-from pathlib import PurePosixPath
 
 import numpy as np
 
+from smgrid.core.paths import file_name
 from smgrid.core.words import MOISTURE_UNITS, counted, median, number, percent
 from smgrid.cube.schema import recorded, source_of, step_days
 from smgrid.ingestion.versions import runs_warning
@@ -43,7 +43,7 @@ def gapfill_page(context: ReportContext) -> Page:
     size = " \N{MULTIPLICATION SIGN} ".join(f"{n:,}" for n in context.geometry.shape)
     extent = f"{size} pixels" if len(context.geometry.dims) > 1 else f"{size} places"
     facts = (
-        PurePosixPath(source_of(product)).name if "source" in product.encoding else "",
+        file_name(source_of(product)) if "source" in product.encoding else "",
         _METHODS.get(method),
         context.pixel_name if context.single else extent,
         f"{first} to {last}",

@@ -64,7 +64,7 @@ def write_result(dataset: xr.Dataset, path: Location, *, overwrite: bool = False
     Returns the files that were written.
     """
     kind, result = _kind(dataset), storable(dataset)
-    is_folder = os.fspath(path).endswith("/") or local_path(path).is_dir()
+    is_folder = os.fspath(path).endswith(("/", os.sep)) or local_path(path).is_dir()
     suffix = "" if is_folder else local_path(path).suffix.lower()
     try:
         if suffix in _NETCDF:

@@ -214,7 +214,7 @@ def truncated(folder):
 
 BAD = {
     "truncated": (truncated, {}, r"20200702.*truncated.*skip_bad=True"),
-    "foreign": (lambda f: (f / "page.h5").write_text("<html>"), {}, r"page\.h5: not in a format"),
+    "foreign": (lambda f: (f / "page.h5").write_text("hello"), {}, r"page\.h5: not in a format"),
     "damaged": (lambda f: damage(imerg(f)[3], "Grid/precipitation"), {}, "S013000.*damaged"),
     "percent": (lambda f: smap(f, AM={"soil_moisture": 25}), {}, "25.*percent"),
     "other dates": (lambda f: imerg(f, "2019-01-01", 1), {}, "do not overlap in time"),

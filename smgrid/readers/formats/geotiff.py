@@ -12,6 +12,7 @@ import pandas as pd
 
 from smgrid.core.errors import option
 from smgrid.core.extras import require
+from smgrid.core.paths import file_name
 from smgrid.core.units import DAY
 from smgrid.core.variables import MEASURED
 from smgrid.grids.grid import Grid
@@ -102,7 +103,7 @@ def _named(file: Any, path: str, names: Mapping[str, str]) -> dict[str, _Band]:
 
 def _unnamed(file: Any, path: str) -> dict[str, _Band]:
     """Each band, under its description or else the file's name."""
-    stem, bands = path.rpartition("/")[2].rsplit(".", 1)[0], {}
+    stem, bands = file_name(path).rsplit(".", 1)[0], {}
     for number, description in enumerate(file.descriptions, 1):
         alone = file.descriptions.count(description) == 1
         name = _identifier((description or stem) + ("" if alone else f"_{number}"))
@@ -123,12 +124,12 @@ def _with_digits(pattern: str) -> str:
 
 def _dated(path: str, pattern: str) -> tuple[float, float] | None:
     """The year, month, day or instant at the pattern's % codes."""
-    pattern = pattern.rpartition("/")[2]
+    pattern = file_name(pattern)
     if not (codes := re.findall("|".join(_DIGITS), pattern)):
         return None
     wild = {"*": ".*?", "?": "."} | {code: rf"(\d{{{n}}})" for code, n in _DIGITS.items()}
     expression = "".join(wild.get(part) or re.escape(part) for part in re.findall("%.|.", pattern))
-    found = re.search(expression, path.rpartition("/")[2])
+    found = re.search(expression, file_name(path))
     try:
         if not found or "%Y" not in codes or len(set(codes)) < len(codes):
             raise ValueError

@@ -7,6 +7,7 @@ import h5py
 import numpy as np
 import pandas as pd
 
+from smgrid.core.paths import file_name
 from smgrid.grids.grid import TENTH_DEGREE, Grid
 from smgrid.readers.hdf5 import dataset, has, numbers, text, unpacked, window_of
 from smgrid.readers.problems import UnusableError
@@ -30,7 +31,7 @@ def _rain_path(file: h5py.File) -> str | None:
 
 def _product(file: h5py.File, path: str) -> re.Match[str] | None:
     """The original file's name, from ``path`` or else from the header that subsetters copy."""
-    if match := _PRODUCT.search(path.rpartition("/")[2]):
+    if match := _PRODUCT.search(file_name(path)):
         return match
     for name in ("FileHeader", "InputPointer", "Original_Producer_Metadata_FileHeader"):
         if match := _PRODUCT.search(text(file.id, name)):

@@ -8,13 +8,14 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from functools import partial
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from smgrid.core.errors import option
+from smgrid.core.paths import file_name, file_stem
 from smgrid.core.units import conversion
 from smgrid.readers.files import HEAD_BYTES, FileOpener, Member
 from smgrid.readers.intervals import YEARS
@@ -190,7 +191,7 @@ def _sources(paths: list[str], request: Request, on_bad: OnBad) -> list[SeriesSo
 
 
 def _is_series(member: Member) -> bool:
-    name = PurePosixPath(member.inner).name
+    name = file_name(member.inner)
     return name.lower().endswith(".stm") and not name.startswith(".")
 
 
@@ -240,7 +241,7 @@ def _identify(member: Member, start: bytes, request: Request, climates: dict[str
     if not (abs(head.lat) <= 90 and abs(head.lon) <= 180):
         raise UnusableError(f"latitude {head.lat:g}, longitude {head.lon:g} is not on Earth")
     # Only the name tells the variable. It has the depths in full too, where CEOP rounds them.
-    code, sensor, depths = PurePosixPath(str(member)).stem, head.sensor, head[4:6]
+    code, sensor, depths = file_stem(str(member)), head.sensor, head[4:6]
     if named := _FILE_NAME.search(code):
         code, sensor = named["code"], named["sensor"] or sensor
         depths = float(named["top"]), float(named["bottom"])

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import h5py
 import numpy as np
 
+from smgrid.core.paths import file_name
 from smgrid.core.units import DAY
 from smgrid.grids.grid import Grid
 from smgrid.grids.placement import Placement, place
@@ -23,9 +24,7 @@ _SOUTH, _NORTH, _WEST, _EAST = -25, 28, 15, 30
 
 
 def _scan(file: h5py.File, path: str, request: Request) -> tuple[Grid | None, list[Image]]:
-    granule = _GRANULE.search(text(file.id, "GranuleID")) or _GRANULE.search(
-        path.rpartition("/")[2]
-    )
+    granule = _GRANULE.search(text(file.id, "GranuleID")) or _GRANULE.search(file_name(path))
     quantity = text(file.id, "GeophysicalName") or (granule[5] if granule else "")
     if quantity != "SMC" and "soil moisture" not in quantity.lower():
         raise UnusableError(

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import h5py
 import numpy as np
 
+from smgrid.core.paths import file_name
 from smgrid.core.variables import UNIT_SPELLINGS
 from smgrid.grids.grid import Grid
 from smgrid.readers.hdf5 import text, unpacked
@@ -157,5 +158,5 @@ def release(file: h5py.File, path: str) -> tuple[str, tuple[int, int]]:
     """The version and the rank, from the file's name or else the name that it was made under."""
     identity = file.get("Metadata/DatasetIdentification")
     original = "" if identity is None else str(identity.attrs.get("fileName", ""))
-    found = _RELEASE.search(path.rpartition("/")[2]) or _RELEASE.search(original)
+    found = _RELEASE.search(file_name(path)) or _RELEASE.search(original)
     return (found[1], (int(found[2]), int(found[3]))) if found else ("unknown release", (0, 0))

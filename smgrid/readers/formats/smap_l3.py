@@ -6,6 +6,7 @@ from typing import NamedTuple
 import h5py
 import numpy as np
 
+from smgrid.core.paths import file_name
 from smgrid.grids import projections
 from smgrid.grids.grid import EASE, Grid
 from smgrid.readers.formats.smap import (
@@ -76,7 +77,7 @@ def _scan(file: h5py.File, path: str, request: Request) -> tuple[Grid | None, li
             raise UnusableError("its soil moisture is neither a map nor a list of cells")
         if f"{group}/tb_time_seconds{end}" not in file:
             raise UnusableError(f"the subset lacks tb_time_seconds{end}; request that too")
-    release = _RELEASE.search(path.rpartition("/")[2]) or _RELEASE.search(text(file.id, "history"))
+    release = _RELEASE.search(file_name(path)) or _RELEASE.search(text(file.id, "history"))
     grid = _locate(file, passes, release)
     if grid is None or not (window := request.crop(grid)).size:
         return grid, []

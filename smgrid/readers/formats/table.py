@@ -15,12 +15,12 @@ from dataclasses import dataclass, field, replace
 from datetime import UTC, tzinfo
 from fnmatch import fnmatchcase
 from functools import partial
-from pathlib import PurePosixPath
 
 import numpy as np
 import pandas as pd
 
 from smgrid.core.errors import SmgridError, option, warn
+from smgrid.core.paths import file_stem
 from smgrid.core.units import HOUR, Conversion
 from smgrid.core.variables import MEASURED, MOISTURE, WEATHER
 from smgrid.grids.geometry import signed_longitude
@@ -388,7 +388,7 @@ def _check_repeats(
 def _sites(held: dict[str, Column], path: str) -> Iterator[tuple[Place, np.ndarray]]:
     """Each site, in the order of the table, and its rows."""
     time, size = held["time"], held["time"].codes.size
-    stem = "site" if isinstance(path, FrameInput) else western(PurePosixPath(path).stem)
+    stem = "site" if isinstance(path, FrameInput) else western(file_stem(path))
     lat, lon = (_degrees(held.get(role), role, size) for role in ("lat", "lon"))
     if "site" in held:
         names = np.array(_site_names(held["site"], path), object)[held["site"].codes]

@@ -4,11 +4,11 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from functools import partial
-from pathlib import PurePosixPath
 
 import numpy as np
 import pandas as pd
 
+from smgrid.core.paths import file_name
 from smgrid.core.units import conversion
 from smgrid.readers.files import HEAD_BYTES, FileOpener, Member
 from smgrid.readers.formats.table_text import decoded, western
@@ -32,7 +32,7 @@ _Sensors = dict[Place, int]  # the field of each
 
 
 def _sniff(path: str, start: bytes) -> bool:
-    return bool(_START.match(decoded(start)) or _FILE_NAME.fullmatch(PurePosixPath(path).name))
+    return bool(_START.match(decoded(start)) or _FILE_NAME.fullmatch(file_name(path)))
 
 
 def _sources(paths: list[str], request: Request, on_bad: OnBad) -> list[SeriesSource]:
@@ -74,7 +74,7 @@ def _identify(start: bytes) -> tuple[str, float, float]:
 def _sensors(
     number: str, files: list[tuple[str, float, float]], fields: dict[str, int]
 ) -> _Sensors:
-    named = (_FILE_NAME.fullmatch(PurePosixPath(path).name) for path, _, _ in files)
+    named = (_FILE_NAME.fullmatch(file_name(path)) for path, _, _ in files)
     station = next((found[1] for found in named if found), number)
     sensors = {}
     for name, index in fields.items():
