@@ -5,7 +5,7 @@ cell is. The names of coordinates, longitudes from 0 to 360, the date line and d
 globe are all handled here.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -28,6 +28,8 @@ _EARTH_KM = 6371.0088
 _SPHERE = pyproj.Geod(a=6_371_008.8, f=0)
 _POINT_REACH_KM = 50.0  # the footprint of a point is not known
 _LONG_NAMES = {"lat": "latitude", "lon": "longitude"}
+_POSITIONS = ("lat", "lon", "latitude", "longitude", "y", "x")
+_SAME_DEGREES = 1e-6  # 11 cm
 _ROW_NAMES = ("y", "lat", "latitude", "row")
 _COLUMN_NAMES = ("x", "lon", "longitude", "col", "column")
 _MAPPING_KEYS = {"grid_mapping_name", "crs_wkt", "spatial_ref"}
@@ -358,6 +360,33 @@ def mapping_name(dataset: xr.Dataset) -> str | None:
     """The name of the CF grid mapping, if there is one."""
     names = (name for name, v in dataset.variables.items() if _MAPPING_KEYS & v.attrs.keys())
     return next(map(str, names), None)
+
+
+def same_coordinate(name: Hashable, ours: xr.Variable, theirs: xr.Variable) -> bool:
+    """Whether two coordinates of one name label the same places.
+
+    Positions may differ by rounding: each release of PROJ gives other last digits, and a file
+    may hold them in single precision. Any other label must be equal.
+    """
+    if name not in _POSITIONS or {ours.dtype.kind, theirs.dtype.kind} != {"f"}:
+        return ours.broadcast_equals(theirs)
+    if any(theirs.sizes.get(dim, size) != size for dim, size in ours.sizes.items()):
+        return False
+    sizes = {**ours.sizes, **theirs.sizes}
+    first, second = (each.set_dims(sizes).values for each in (ours, theirs))
+    precision = max(float(np.finfo(each.dtype).eps) for each in (first, second))
+    return np.allclose(first, second, rtol=precision, atol=_SAME_DEGREES, equal_nan=True)
+
+
+def differing_coordinates(ours: xr.DataArray, theirs: xr.DataArray) -> list[str]:
+    """The names of the coordinates that both have along a dimension, and that are not the same."""
+    return [
+        str(name)
+        for name, own in ours.coords.variables.items()
+        if own.ndim
+        and name in theirs.coords
+        and not same_coordinate(name, own, theirs[name].variable)
+    ]
 
 
 def signed_longitude(lon: ArrayLike) -> np.ndarray:

@@ -57,3 +57,13 @@ def test_both_can_be_extended_and_drawn(old):
     assert (after.soil_moisture.sel(time="2020-07-30T12") == np.float32(0.25)).all()
     kept = after.soil_moisture.sel(time=before.time)
     np.testing.assert_allclose(kept, before.soil_moisture, atol=1e-6)
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_another_release_of_proj_may_change_the_last_digits_of_lat(old, dtype):
+    cube, product = (smgrid.open_cube(old / store).load() for store in STORES)
+    later = cube.assign_coords(lat=(cube.lat + 2e-8).astype(dtype))
+    for again in (smgrid.gapfill(later, parameters=product), smgrid.append(product, later)):
+        np.testing.assert_allclose(again.soil_moisture, product.soil_moisture, atol=1e-6)
+    with pytest.raises(smgrid.SmgridError, match=r"coordinates differ \(lat\)"):
+        smgrid.append(product, cube.assign_coords(lat=cube.lat + 1e-4))  # 11 m

@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 
 from smgrid.core.errors import SmgridError, option
 from smgrid.cube.blocks import map_kernel
-from smgrid.grids.geometry import Geometry
+from smgrid.grids.geometry import Geometry, same_coordinate
 from smgrid.methods.validation.sampling import series_at
 
 _LEAST_AREA = 0.5  # of a cell, as in ingest
@@ -145,7 +145,10 @@ class Target:
     def _at_points(self, field: xr.DataArray, name: str) -> xr.DataArray:
         lat, lon = self.coords["lat"].values, self.coords["lon"].values
         if field["lat"].dims == field["lon"].dims and field["lat"].ndim == 1:
-            same = np.array_equal(field["lat"], lat) and np.array_equal(field["lon"], lon)
+            same = all(
+                same_coordinate(axis, field[axis].variable, xr.Variable(field[axis].dims, own))
+                for axis, own in (("lat", lat), ("lon", lon))
+            )
             if same:  # sensors can share a position, so the nearest need not be its own
                 ordered = field.variable.transpose(*field["lat"].dims, ...)
                 return xr.DataArray(ordered.values, dims=("location", *ordered.dims[1:]))

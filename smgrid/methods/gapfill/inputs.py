@@ -10,6 +10,7 @@ from smgrid.core.errors import SmgridError, either, option
 from smgrid.core.options import ThresholdSet, threshold
 from smgrid.cube.blocks import rows, timeless
 from smgrid.cube.schema import check_cube, check_range, recorded, source_of
+from smgrid.grids.geometry import differing_coordinates
 from smgrid_kernels.water_balance import FROZEN
 
 FREEZING = np.float32(273.15)
@@ -94,13 +95,7 @@ def check_earlier(product: xr.Dataset, moisture: xr.DataArray, needed: Sequence[
     sizes = dict(status.sizes), dict(places.sizes)
     if sizes[0] != sizes[1]:
         fault = "{} and {}".format(*sizes)
-    elif different := [
-        str(name)
-        for name, coordinate in places.coords.items()
-        if coordinate.ndim
-        and name in status.coords
-        and not coordinate.variable.broadcast_equals(status[name].variable)
-    ]:
+    elif different := differing_coordinates(places, status):
         fault = f"their coordinates differ ({', '.join(different)})"
     else:
         return

@@ -19,7 +19,7 @@ from smgrid.cube.schema import (
     source_of,
     step_days,
 )
-from smgrid.grids.geometry import Geometry
+from smgrid.grids.geometry import Geometry, differing_coordinates
 from smgrid.ingestion.inputs import CubeLike, as_dataset, takes_cube
 from smgrid.ingestion.source_cube import recorded_cubes
 from smgrid.methods.gapfill.gapfill import fill
@@ -41,7 +41,8 @@ def open_input(given: CubeLike) -> xr.Dataset:
     if cube is None or "soil_moisture" not in cube:
         return opened
     product = normalised(opened)
-    if not cube["soil_moisture"].coords.equals(product["soil_moisture"].coords):
+    ours, theirs = product["soil_moisture"], cube["soil_moisture"]
+    if ours.sizes != theirs.sizes or differing_coordinates(ours, theirs):
         return opened
     names = [name for name in ("precipitation", "air_temperature") if name in cube]
     return as_given(product.assign({name: cube[name].variable for name in names}), opened)
