@@ -4,12 +4,15 @@ numba's own cache does not suit us: workers that fill it together race on a shar
 misses a change to a kernel that another file calls. Here each compiled signature is one file,
 written whole or not at all and checked when read. Its name is a digest of all that the machine
 code depends on. Any failure means that the kernel is compiled as usual.
+
+numba has no public way to store compiled code, so each use of its internals is allowed to fail.
 """
 
 import hashlib
 import os
 import pickle
 import platform
+import stat
 import sys
 import uuid
 from collections.abc import Callable
@@ -21,7 +24,8 @@ from typing import Any
 import llvmlite
 import numba
 import numpy as np
-from numba.core import compiler, serialize
+
+import smgrid_kernels
 
 _DIGEST_BYTES = 32
 
@@ -38,18 +42,23 @@ class KernelCache:
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         with suppress(Exception):
+            from numba.core import compiler
+
             path = self._path(signature, context.codegen())
-            if not _is_trusted(path):
-                return None
-            stored = path.read_bytes()
+            with path.open("rb") as file:
+                if not _is_trusted(os.fstat(file.fileno())):
+                    return None
+                stored = file.read()
             digest, payload = stored[:_DIGEST_BYTES], stored[_DIGEST_BYTES:]
-            if hashlib.sha256(payload).digest() == digest:
+            if _digest(path, payload) == digest:
                 context.refresh()
                 return compiler.CompileResult._rebuild(context, *pickle.loads(payload))
         return None
 
     def save_overload(self, signature: Any, result: Any) -> None:
         with suppress(Exception):
+            from numba.core import serialize
+
             if result.library.has_dynamic_globals:  # addresses, which hold in this process alone
                 return
             payload = serialize.dumps(result._reduce())
@@ -57,8 +66,8 @@ class KernelCache:
             path.parent.mkdir(parents=True, exist_ok=True)
             draft = path.with_name(f"{uuid.uuid4().hex}.partial")
             try:
-                draft.write_bytes(hashlib.sha256(payload).digest() + payload)
-                draft.chmod(0o644)
+                draft.touch(0o644, exist_ok=False)
+                draft.write_bytes(_digest(path, payload) + payload)
                 draft.replace(path)
             finally:
                 draft.unlink(missing_ok=True)
@@ -69,17 +78,33 @@ class KernelCache:
     def _path(self, signature: Any, codegen: Any) -> Path:
         # The processor is part of the name, since a cluster's nodes may share one home.
         key = hashlib.sha256(repr((signature, codegen.magic_tuple())).encode()).hexdigest()
-        return _folder() / f"{self._name}-{key[:32]}"
+        path = _folder() / f"{self._name}-{key[:32]}"
+        _check_sources()
+        return path
 
 
-def _is_trusted(path: Path) -> bool:
-    """A cached file is code, so accept only the user's own or the administrator's."""
-    return not hasattr(os, "getuid") or path.stat().st_uid in (os.getuid(), 0)
+def _check_sources() -> None:
+    """After an upgrade or an edit under a running process, the files do not describe its code."""
+    stamps = smgrid_kernels.source_stamps()
+    if not stamps or stamps != smgrid_kernels.IMPORTED_STAMPS:
+        raise LookupError("the kernels' source is not the code in memory")
+
+
+def _digest(path: Path, payload: bytes) -> bytes:
+    """It covers the name too, so that a file which was moved is not taken for another kernel."""
+    return hashlib.sha256(f"{path.parent.name}/{path.name}".encode() + payload).digest()
+
+
+def _is_trusted(file: os.stat_result) -> bool:
+    """A cached file is code, so only the user or the administrator may be able to write it."""
+    if not hasattr(os, "getuid"):
+        return True
+    return file.st_uid in (os.getuid(), 0) and not file.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
 
 
 @cache
 def _folder() -> Path:
-    sources = [path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))]
+    sources = [path.read_bytes() for path in smgrid_kernels.source_stamps()]
     versions = (sys.version, numba.__version__, llvmlite.__version__, np.__version__)
     settings = sorted(pair for pair in os.environ.items() if pair[0].startswith("NUMBA_"))
     key = hashlib.sha256(repr((sources, versions, settings, platform.libc_ver())).encode())

@@ -2,6 +2,7 @@ import numba
 import numpy as np
 import pytest
 
+import smgrid_kernels
 from smgrid_kernels import cache
 from smgrid_kernels.jit import kernel
 
@@ -45,8 +46,34 @@ def test_a_folder_that_cannot_be_made_does_no_harm(folder):
 
 
 def test_a_change_to_any_kernel_file_starts_a_new_cache(tmp_path, monkeypatch):
-    monkeypatch.setattr(cache, "__file__", str(tmp_path / "_cache.py"))
+    monkeypatch.setattr(smgrid_kernels, "__file__", str(tmp_path / "__init__.py"))
     (tmp_path / "_called.py").write_text("LIMIT = 1")
     before = cache._folder.__wrapped__()
     (tmp_path / "_called.py").write_text("LIMIT = 2")
     assert cache._folder.__wrapped__() != before
+
+
+def test_source_that_is_newer_than_the_process_is_neither_read_nor_written(folder, monkeypatch):
+    monkeypatch.setattr(smgrid_kernels, "__file__", str(folder.with_name("__init__.py")))
+    (source := folder.with_name("called.py")).write_text("LIMIT = 1")
+    monkeypatch.setattr(smgrid_kernels, "IMPORTED_STAMPS", smgrid_kernels.source_stamps())
+    assert [hits(np.ones(1)), hits(np.ones(1))] == [0, 1]
+    source.write_text("LIMIT = 20")
+    assert [hits(np.ones(1)), hits(np.float32([1]))] == [0, 0]
+    assert len(list(folder.iterdir())) == 1
+
+
+@pytest.mark.parametrize("mode", [0o664, 0o646])
+def test_a_file_that_others_can_write_is_replaced(folder, mode):
+    hits(values := np.ones(1))
+    (path,) = folder.iterdir()
+    path.chmod(mode)
+    assert [hits(values), hits(values)] == [0, 1]
+
+
+def test_a_file_under_another_kernels_name_is_not_run(folder):
+    hits(np.ones(1))
+    (double,) = folder.iterdir()
+    hits(single := np.float32([3]))
+    double.replace(next(path for path in folder.iterdir() if path != double))
+    assert hits(single) == 0
