@@ -61,7 +61,8 @@ _PAGE = 2000
 _SWATH_DAYS = 40  # searched at once, where granules come at no fixed step
 _PLAIN_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9._+-]{0,199}")
 _BYTES_IN = {"KB": 2**10, "MB": 2**20, "GB": 2**30, "TB": 2**40}
-_HASHES = {"MD5": "md5", "SHA-1": "sha1", "SHA-256": "sha256", "SHA-512": "sha512"}
+_HASHES = ("md5", "sha1", "sha256", "sha384", "sha512")
+_UNNAMED = ("Not provided", None)
 _TIMES_IN_NAME = re.compile(r"[._]A?(\d{8})(?:-S(\d{6})(?:-(\d{8}))?-E(\d{6}))?(?=[._-])")
 
 
@@ -211,12 +212,15 @@ def _data_files(granule: Any, collection: Collection) -> Iterator[RemoteFile]:
         if not _PLAIN_NAME.fullmatch(name):
             raise Failure(f"it lists a file whose name is not plain, {name[:80]!a}")
         place = _span(umm, name), _opendap_link(granule, name, collection)
-        if own := [entry for entry in entries if entry.get("Name") == name]:
+        # Daymet's granules have the collection's name before the file's.
+        if own := [entry for entry in entries if f".{entry.get('Name')}".endswith(f".{name}")]:
             exact = bool(own[0].get("SizeInBytes"))
             yield RemoteFile(name, url, _size(own[0]), exact, _checksum(own[0]), *place)
         else:  # some archives give one unnamed, rounded size for the granule
             size = sum(_size(entry) or 0 for entry in entries)
-            yield RemoteFile(name, url, size or None, False, None, *place)
+            alone = len(links) == len(entries) == 1 and entries[0].get("Name") in _UNNAMED
+            checksum = _checksum(entries[0]) if alone else None
+            yield RemoteFile(name, url, size or None, False, checksum, *place)
 
 
 def _span(umm: Any, name: str) -> Span | None:
@@ -246,5 +250,7 @@ def _size(entry: dict[str, Any]) -> int | None:
 
 def _checksum(entry: dict[str, Any]) -> tuple[str, str] | None:
     given = entry.get("Checksum", {})
-    algorithm, digits = _HASHES.get(given.get("Algorithm")), str(given.get("Value", "")).lower()
-    return (algorithm, digits) if algorithm and re.fullmatch("[0-9a-f]{32,}", digits) else None
+    algorithm = str(given.get("Algorithm")).lower().replace("-", "")
+    digits = str(given.get("Value", "")).lower()
+    usable = algorithm in _HASHES and re.fullmatch("[0-9a-f]{32,}", digits)
+    return (algorithm, digits) if usable else None

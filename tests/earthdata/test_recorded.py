@@ -38,6 +38,29 @@ def test_a_record_of_the_catalogue(data, monkeypatch):
     )
 
 
+DAYMET = "daymet_v4_daily_na_prcp_2020.nc"
+
+
+@pytest.mark.parametrize(
+    ("named", "files", "is_used"),
+    [
+        (DAYMET, [DAYMET, "readme.txt"], True),
+        (f"Daymet_Daily_V4R1.{DAYMET}", [DAYMET], True),
+        ("Not provided", [DAYMET], True),
+        ("Not provided", [DAYMET, "readme.txt"], False),  # it may be the other file's
+        (f"{DAYMET}.sha256", [DAYMET], False),
+    ],
+)
+def test_a_checksum_is_used_if_it_can_only_be_the_files(named, files, is_used):
+    entry = {"Name": named, "Size": 9.5, "Checksum": {"Algorithm": "SHA-256", "Value": "AB" * 32}}
+    umm = {
+        "DataGranule": {"ArchiveAndDistributionInformation": [entry]},
+        "RelatedUrls": [{"Type": "GET DATA", "URL": f"https://a.invalid/{n}"} for n in files],
+    }
+    (file,) = catalogue._data_files({"umm": umm}, catalogue.COLLECTIONS["daymet"])
+    assert file.checksum == (("sha256", "ab" * 32) if is_used else None)
+
+
 def shapes_in(dmr):
     sizes, shapes = {}, {}
 
