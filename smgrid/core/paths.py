@@ -1,5 +1,6 @@
 """Paths and URLs: read from them, check an output, and write a file whole or not at all."""
 
+import errno
 import io
 import json
 import os
@@ -24,6 +25,7 @@ PARTIAL = ".partial"  # a store is built in a folder of its name with this suffi
 _NOT_ZARR = (".nc", ".nc4", ".tif", ".tiff", ".csv", ".tsv", ".xls", ".xlsx", ".h5", ".html")
 # A cached listing would go stale, since workers, other commands and Zarr itself change the files.
 _UNCACHED = {"use_listings_cache": False}
+_CANNOT_SYNC = (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EBADF)
 _BLOCK_BYTES = 2**21
 _NETWORK_LIBRARIES = ("aiobotocore", "aiohttp", "botocore", "fsspec", "gcsfs")
 _VERSION_MARKS = ("ETag", "etag", "mtime", "LastModified", "updated", "created")
@@ -50,7 +52,7 @@ def locate(location: Location) -> tuple[fsspec.AbstractFileSystem, str]:
     text = os.fspath(location)
     if not is_remote(text):
         local = LocalFileSystem(auto_mkdir=True)
-        return local, os.path.abspath(local._strip_protocol(text))
+        return local, os.path.abspath(fsspec.core.strip_protocol(text))
     if text.startswith(("s3://", "s3a://")):
         require("s3fs", "s3")
     try:
@@ -66,7 +68,8 @@ def url_of(filesystem: fsspec.AbstractFileSystem, path: str) -> str:
 
 def storage_options(url: str) -> dict[str, Any] | None:
     """The options with which Zarr and xarray open a URL in the same way as ``locate``."""
-    return dict(_UNCACHED) if is_remote(url) else None
+    takes_options = is_remote(url) and not url.startswith("memory://")
+    return dict(_UNCACHED) if takes_options else None
 
 
 def version_of(details: Mapping[str, Any]) -> str:
@@ -206,10 +209,28 @@ def replacing(path: Location) -> Iterator[Path]:
         with writing(path):
             target.parent.mkdir(parents=True, exist_ok=True)
             yield draft
+            sync_to_disk(draft)
             os.replace(draft, target)
     finally:
         with suppress(OSError):
             draft.unlink()
+
+
+def sync_to_disk(path: Location) -> None:
+    """Wait until a file, or a folder's list of names, would outlast a power cut."""
+    if os.name == "nt" and os.path.isdir(path):  # Windows cannot open a folder
+        return
+    try:
+        descriptor = os.open(path, os.O_RDWR if os.name == "nt" else os.O_RDONLY)
+    except PermissionError:  # a folder may allow writing and not reading
+        return
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in _CANNOT_SYNC:
+            raise
+    finally:
+        os.close(descriptor)
 
 
 def check_store(store: Location, inputs: Iterable[str | None], overwrite: bool) -> None:

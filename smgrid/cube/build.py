@@ -15,9 +15,12 @@ outlives its own job cannot write into another's. That folder holds:
 import json
 import os
 import socket
+import sys
+import tempfile
 import threading
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
@@ -38,10 +41,13 @@ from smgrid.core.paths import (
     job_folders,
     locate_store,
     reaching,
+    sync_to_disk,
     url_of,
 )
 from smgrid.cube.schema import FORMAT_KEY, UNFINISHED_KEY
 from smgrid.cube.store import EDITION, LostChunksError, list_files
+
+_SYNC_THREADS = 16  # they only wait, and the disk serves many of them in one commit
 
 
 @dataclass(frozen=True)
@@ -163,10 +169,20 @@ def building(store: Location, job: str, overwrite: bool) -> Iterator[Build | Non
                 if isinstance(error, LostChunksError) or not build.finished():
                     build.discard()
             raise
+        _sync_store(build)
         check_held()  # hours may have passed
         check_target(store, overwrite)
         build.put("whole", "")
         _swap(build, target)
+
+
+def _sync_store(build: Build) -> None:
+    """A rename can reach the disk before the data do, and the old store is then gone."""
+    if isinstance(build.filesystem, LocalFileSystem):
+        tree = os.walk(f"{build.folder}/new")
+        paths = [os.path.join(folder, name) for folder, _, names in tree for name in (*names, "")]
+        with ThreadPoolExecutor(_SYNC_THREADS) as pool:
+            list(pool.map(sync_to_disk, paths))
 
 
 def _builds(filesystem: AbstractFileSystem, target: str) -> list[Build]:
@@ -186,6 +202,7 @@ def _swap(build: Build, target: str) -> None:
                 build.remove("old")
                 os.rename(target, f"{build.folder}/old")
             os.rename(f"{build.folder}/new", target)
+            sync_to_disk(os.path.dirname(target))
     build.discard()
 
 
@@ -224,13 +241,11 @@ def locked(
         if isinstance(filesystem, LocalFileSystem):
             os.makedirs(folder, exist_ok=True)
             stack.callback(_quietly, os.rmdir, folder)
-            try:
-                stack.enter_context(filelock.FileLock(f"{folder}/{_LOCK}", timeout=0))
-            except filelock.Timeout:
-                raise _busy_error(store) from None
-            except NotImplementedError:  # some cluster file systems have no locks
-                _quietly(os.remove, f"{folder}/{_LOCK}")
-            else:
+            if _has_locks(folder):
+                try:
+                    stack.enter_context(filelock.FileLock(f"{folder}/{_LOCK}", timeout=0))
+                except filelock.Timeout:
+                    raise _busy_error(store) from None
                 stack.callback(_quietly, os.remove, f"{folder}/{_LOCK}")
                 yield lambda: None
                 return
@@ -238,6 +253,20 @@ def locked(
         lease.take()
         stack.callback(lease.release)
         yield lease.check
+
+
+def _has_locks(folder: str) -> bool:
+    """Some cluster file systems have none. There filelock, by its version and the error, raises,
+    reports another writer, or leaves a marker file that outlives a killed run."""
+    if sys.platform != "win32":
+        import fcntl
+
+        with tempfile.TemporaryFile(dir=folder) as probe:
+            try:
+                fcntl.flock(probe, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except OSError:
+                return False
+    return True
 
 
 def _quietly(remove: Callable[[str], None], path: str) -> None:

@@ -11,7 +11,7 @@ import dask.array
 import numpy as np
 import xarray as xr
 import zarr
-from dask.base import tokenize
+from dask.tokenize import tokenize
 from fsspec import AbstractFileSystem
 from zarr.codecs import Crc32cCodec
 

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import xarray as xr
 import zarr
-from dask.base import tokenize
+from dask.tokenize import tokenize
 
 from smgrid.core.errors import SmgridError, TransientError
 from smgrid.core.paths import Location, check_target

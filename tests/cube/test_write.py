@@ -1,4 +1,6 @@
+import errno
 import os
+import shutil
 
 import dask
 import fsspec
@@ -214,14 +216,52 @@ def test_a_foreign_store_opens_but_is_not_replaced(tmp_path):
         smgrid.write(OTHER, tmp_path / "a", overwrite=True)
 
 
+def without_locks(monkeypatch, code):
+    def unsupported(*_):
+        raise OSError(code, os.strerror(code))
+
+    monkeypatch.setattr("fcntl.flock", unsupported)
+    monkeypatch.setattr(build_module, "_RENEWAL_SECONDS", 0.1)
+
+
+@pytest.mark.parametrize("code", [errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP])
+def test_with_no_locks_a_killed_run_does_not_bar_the_next(tmp_path, monkeypatch, code):
+    without_locks(monkeypatch, code)
+    monkeypatch.setattr(build_module, "_EXPIRY_SECONDS", 0.1)
+    with build_module.building(tmp_path / "a", "0" * 16, overwrite=False):
+        shutil.copytree(tmp_path / "a.partial", tmp_path / "b.partial")  # what a kill leaves
+    smgrid.write(CUBE, tmp_path / "b")
+    assert holds(tmp_path / "b", CUBE)
+    assert not (tmp_path / "b.partial").exists()
+
+
+def test_every_file_is_on_the_disk_before_the_store_gets_its_name(tmp_path, monkeypatch):
+    target, before, after = tmp_path / "a.zarr", set(), set()
+
+    def fsync(descriptor):
+        (after if target.exists() else before).add(os.fstat(descriptor).st_ino)
+
+    monkeypatch.setattr(os, "fsync", fsync)
+    smgrid.write(CUBE, target)
+    assert before >= {path.stat().st_ino for path in (target, *target.rglob("*"))}
+    assert tmp_path.stat().st_ino in after
+
+
+def test_a_disk_that_fails_to_sync_keeps_the_old_store(tmp_path, monkeypatch):
+    def fsync(_):
+        raise OSError(errno.EIO, "Input/output error")
+
+    smgrid.write(CUBE, tmp_path / "a")
+    monkeypatch.setattr(os, "fsync", fsync)
+    with pytest.raises(smgrid.SmgridError, match="Input/output error"):
+        smgrid.write(OTHER, tmp_path / "a", overwrite=True)
+    assert holds(tmp_path / "a", CUBE)
+
+
 @pytest.mark.parametrize("has_locks", [True, False])
 def test_a_second_writer_is_turned_away(tmp_path, monkeypatch, has_locks):
-    def unsupported(*_, **__):
-        raise NotImplementedError
-
     if not has_locks:
-        monkeypatch.setattr(build_module.filelock.FileLock, "acquire", unsupported)
-        monkeypatch.setattr(build_module, "_RENEWAL_SECONDS", 0.1)
+        without_locks(monkeypatch, errno.ENOLCK)
     with pytest.raises(smgrid.SmgridError, match="Another command"):  # noqa: SIM117
         with build_module.building(tmp_path / "a", "0" * 16, overwrite=False):
             smgrid.write(CUBE, tmp_path / "a")

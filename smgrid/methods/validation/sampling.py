@@ -46,7 +46,7 @@ def in_time_order(dataset: xr.Dataset, names: list[str]) -> xr.Dataset:
     if times.dtype.kind != "M" or np.isnat(times).any():
         raise SmgridError(f"{source_of(dataset)}: time must hold UTC dates, with no time zone.")
     check_cube(dataset[[name for name in names if name in dataset]].isel(time=[0]))
-    if (np.diff(times) > np.timedelta64(0)).all():
+    if (np.diff(times) > np.timedelta64(0, "s")).all():
         return dataset
     ordered = np.sort(times)
     if (twice := ordered[1:][ordered[1:] == ordered[:-1]]).size:
