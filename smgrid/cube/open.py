@@ -2,7 +2,8 @@
 
 import json
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
@@ -13,6 +14,7 @@ import xarray as xr
 import zarr
 from dask.tokenize import tokenize
 from fsspec import AbstractFileSystem
+from xarray.backends import NetCDF4DataStore
 from zarr.codecs import Crc32cCodec
 
 from smgrid.core.errors import SmgridError, TransientError, command, spelled, warn
@@ -45,6 +47,9 @@ from smgrid.cube.store import (
     open_array,
 )
 from smgrid.parallel.tasks import run_tasks, task
+from smgrid.readers.cf import LIBRARY
+from smgrid.readers.netcdf3 import check_whole
+from smgrid.readers.problems import UnusableError
 
 _CHUNKS_A_TASK = 16
 
@@ -89,7 +94,8 @@ def _open(store: Location) -> xr.Dataset:
             f"{command('gapfill')} make one from a table."
         )
     elif filesystem.isfile(path) and not is_remote(url):
-        options = {"engine": "netcdf4"}
+        check_not_cut(store)
+        options = {}
     elif filesystem.isfile(path):
         raise SmgridError(
             f"{store} is a single file, and only a Zarr cube opens by URL. Download it, or make "
@@ -104,11 +110,15 @@ def _open(store: Location) -> xr.Dataset:
     files = list_files(filesystem, path)
     _check_files(store, filesystem, path, files)
     try:
-        cube = xr.open_dataset(url, chunks=None, cache=False, decode_timedelta=False, **options)
-        cube = cube.set_coords([name for name in ("lat", "lon") if name in cube])
-        for name, variable in cube.variables.items():
-            if name in cube.coords or variable.dtype.kind not in "fiub":
-                variable.load()
+        file = None if options else _NetCDF(path)
+        with file.in_turn() if file else nullcontext(url) as source:
+            cube = xr.open_dataset(
+                source, chunks=None, cache=False, decode_timedelta=False, **options
+            )
+            cube = cube.set_coords([name for name in ("lat", "lon") if name in cube])
+            for name, variable in cube.variables.items():
+                if name in cube.coords or variable.dtype.kind not in "fiub":
+                    variable.load()
     except (OSError, ValueError, KeyError, TypeError, RuntimeError) as error:
         if isinstance(error, OSError) and is_remote(url):
             raise
@@ -126,7 +136,7 @@ def _open(store: Location) -> xr.Dataset:
         if array.dtype.kind in "fiub":
             variable = array.variable.copy(deep=False)
             array.variable.data = dask.array.from_array(
-                _Stored(variable, url, str(name), edition),
+                _Stored(variable, url, str(name), edition, file),
                 chunks=tuple(blocks.get(dim, -1) for dim in array.dims),
                 name=f"open-{name}-{token}",
                 meta=np.empty((0,) * array.ndim, array.dtype),
@@ -149,15 +159,67 @@ def _check_files(store: Location, filesystem: AbstractFileSystem, path: str, fil
         warn(f"{store} has lost {', '.join(gone)} since it was written.")
 
 
+def check_not_cut(path: Location) -> None:
+    """Refuse a local NetCDF-3 file that is cut short, which xarray would fill up with zeros."""
+    try:
+        if os.path.isfile(local := locate(path)[1]):
+            check_whole(local)
+    except UnusableError as error:
+        raise DamageError(f"{path}: {error}.") from None
+
+
+class _NetCDF:
+    """A file that is open only while one thread reads it, as the library crashes on two.
+
+    xarray's own lock does not cover reading attributes, or closing a file that is no longer used.
+    """
+
+    def __init__(self, path: str) -> None:
+        self._path = path
+        self._edition = self._stat()
+        with LIBRARY:
+            self._store = NetCDF4DataStore.open(path)
+            self._store.close()
+
+    @contextmanager
+    def in_turn(self) -> Iterator[Any]:
+        if self._stat() != self._edition:
+            raise _replaced(self._path)
+        with LIBRARY:
+            try:
+                yield self._store
+            finally:
+                self._store.close()
+
+    def _stat(self) -> tuple[int, int] | None:
+        found = os.stat(self._path) if os.path.exists(self._path) else None
+        return found and (found.st_size, found.st_mtime_ns)
+
+
+def _replaced(url: str) -> TransientError:
+    return TransientError(
+        f"{url} was replaced or removed after it was opened, or a worker cannot see it. Open it "
+        "again."
+    )
+
+
 class _Stored:
     """A variable on disk. If a read fails, the error names the store and the variable."""
 
-    def __init__(self, variable: xr.Variable, url: str, name: str, edition: bytes | None) -> None:
+    def __init__(
+        self,
+        variable: xr.Variable,
+        url: str,
+        name: str,
+        edition: bytes | None,
+        file: _NetCDF | None,
+    ) -> None:
+        self._file = file
         self._variable, self._url, self._name, self._edition = variable, url, name, edition
         self.shape, self.dtype, self.ndim = variable.shape, variable.dtype, variable.ndim
 
     def __getitem__(self, key: tuple) -> np.ndarray:
-        with reaching(self._url):
+        with reaching(self._url), self._file.in_turn() if self._file else nullcontext():
             try:
                 values = self._variable[key].values
             except (RuntimeError, ValueError) as error:  # what codecs raise
@@ -171,10 +233,7 @@ class _Stored:
     def _check_edition(self) -> None:
         """Without this, a result could mix two stores, or read an unreachable one as empty."""
         if self._edition and edition_of(*locate(self._url)) != self._edition:
-            raise TransientError(
-                f"{self._url} was replaced or removed after it was opened, or a worker cannot see "
-                "it. Open it again."
-            )
+            raise _replaced(self._url)
 
 
 def _blocks(cube: xr.Dataset) -> dict:

@@ -1,6 +1,5 @@
 """The CF conventions that grids and time series share: fills, packing, times and names."""
 
-import os
 import re
 import threading
 from collections.abc import Collection, Mapping
@@ -15,6 +14,7 @@ from smgrid.core.errors import option
 from smgrid.core.units import EXAMPLES, PERCENT, Conversion, conversion
 from smgrid.core.variables import MOISTURE, UNIT_SPELLINGS, VARIABLES, WEATHER, measured_as
 from smgrid.readers.intervals import YEARS
+from smgrid.readers.netcdf3 import check_whole
 from smgrid.readers.problems import UnusableError
 from smgrid.readers.products import Product
 from smgrid.readers.protocol import Stamping
@@ -34,13 +34,9 @@ def text(owner: Any, name: str) -> str:
 
 def open_netcdf(path: str, content: bytes | None = None) -> netCDF4.Dataset:
     """The local file, or else its content, with values as stored. The caller holds LIBRARY."""
+    check_whole(path, content)
     file = netCDF4.Dataset(path if content is None else "memory", memory=content)
     file.set_auto_maskandscale(False)
-    if file.data_model.startswith("NETCDF3"):  # which reads as zeros beyond its end
-        needed = sum(each.size * each.dtype.itemsize for each in file.variables.values())
-        if needed > (len(content) if content else os.path.getsize(path)):
-            file.close()
-            raise UnusableError("the file is truncated; download it again")
     return file
 
 

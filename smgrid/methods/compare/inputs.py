@@ -14,7 +14,7 @@ from smgrid.core.paths import Location
 from smgrid.cube.blocks import in_blocks
 from smgrid.cube.build import is_ours
 from smgrid.cube.normalise import normalised
-from smgrid.cube.open import is_store, open_store
+from smgrid.cube.open import check_not_cut, is_store, open_store
 from smgrid.ingestion.inputs import CubeLike, as_cube, as_series
 from smgrid.methods.tables import as_frame, is_csv
 from smgrid.parallel.tasks import current_client
@@ -64,6 +64,7 @@ def open_maps(given: CubeLike) -> xr.Dataset:
         return as_cube(given)
     if is_ours(given):
         return normalised(open_store(given))
+    check_not_cut(given)
     try:
         maps = xr.open_dataset(given, engine="zarr" if is_store(given) else "netcdf4", chunks={})
     except (OSError, ValueError) as error:
