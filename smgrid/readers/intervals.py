@@ -16,7 +16,8 @@ unstated      is as for ``date``, if values are daily or longer and stamped at 0
 own name      is as for ``end or month``, but daily values that go into other slots than their own
               are as for ``unstated``. This is for an amount under smgrid's name, as in a cube.
 row date      ends at the stamp, but daily values that go into other slots than their own begin at
-              it. This is for a table that has dates with no time of day.
+              it, and a monthly value is for its month. This is for a table that has dates with
+              no time of day.
 row time      ends at the stamp. This is for any other table of no known dialect.
 ============  ====================================================================================
 
@@ -34,10 +35,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from smgrid.core.errors import SmgridError, option
-from smgrid.core.units import DAY, HOUR
+from smgrid.core.units import DAY, EXAMPLES, HOUR
 from smgrid.core.variables import WEATHER, in_words
 from smgrid.grids.slots import Slots, show
-from smgrid.readers.problems import ROUNDING_MM, OnBad
+from smgrid.readers.files import Member
+from smgrid.readers.problems import ROUNDING_MM, OnBad, impossible
 from smgrid.readers.protocol import (
     KEPT,
     STATIC,
@@ -48,11 +50,14 @@ from smgrid.readers.protocol import (
     TimeSeries,
     Timing,
     conflict,
+    joined,
 )
 
 YEARS = (-5_364_662_400, 7_258_118_400)  # 1800 to 2200
 _SHORTEST_MONTH = 28 * DAY
 _LONGEST_SAMPLING = 6 * HOUR  # of air temperature, for its samples to make a mean
+_STEADY = 6  # equal gaps in a row that show a logger's step, and not records that were lost
+_DRIFT = 0.05  # the share by which a step may vary, as a day does at a clock change
 
 
 class Intervals(NamedTuple):
@@ -68,6 +73,41 @@ def cadence(seconds: np.ndarray) -> float:
     """The commonest time between records, or NaN if there is only one."""
     gaps, counts = np.unique(np.rint(np.diff(np.unique(seconds))), return_counts=True)
     return float(gaps[counts.argmax()]) if gaps.size else np.nan
+
+
+def steps_before(seconds: np.ndarray) -> np.ndarray:
+    """For times in order, the step that the record had at each, as a logger's may be changed.
+
+    Where records were lost, the step is shorter than the gap.
+    """
+    gaps, usual = np.diff(seconds), cadence(seconds)
+    if not gaps.size:
+        return np.full(seconds.size, usual)
+    firsts = np.flatnonzero(np.r_[True, ~_alike(gaps[1:], gaps[:-1])])
+    counts = np.diff(firsts, append=gaps.size)
+    steady = np.flatnonzero(np.repeat(counts >= _STEADY, counts) & (gaps > 0))
+    # A short record may have no steady run at its usual step, or none at its other one.
+    edges = [at for at, count in ((0, counts[0]), (gaps.size - 1, counts[-1])) if count >= 3]
+    if gaps.size < 20 * _STEADY:
+        steady = np.union1d(steady, edges).astype(int)
+    if not _alike(gaps[steady], usual).any():
+        steady = np.union1d(steady, np.flatnonzero(_alike(gaps, usual))).astype(int)
+    if _alike(gaps[steady], usual).all():
+        before = after = np.full(gaps.size, usual)
+    else:
+        following = np.searchsorted(steady, np.arange(gaps.size))
+        before, after = (gaps[steady.take(following - back, mode="clip")] for back in (1, 0))
+    steps = np.where(_alike(gaps, before) | _alike(gaps, after), gaps, after)
+    return np.r_[min(steps[0], after[0]), steps]
+
+
+def _alike(gaps: np.ndarray, step: np.ndarray | float) -> np.ndarray:
+    return np.abs(gaps - step) <= _DRIFT * step
+
+
+def without_rounding(mm: np.ndarray) -> np.ndarray:
+    """Packing and differencing take dry hours a little below zero."""
+    return np.where((mm < 0) & (mm > -ROUNDING_MM), np.float32(0), mm)
 
 
 def intervals_of(
@@ -96,12 +136,14 @@ def spans_before(ends: np.ndarray, lengths: np.ndarray | float) -> np.ndarray:
 
 def fills_its_step(series: TimeSeries) -> np.ndarray:
     """Which totals cover the usual step, or else all the time since the record before."""
-    step = spans_before(series.seconds, min(cadence(series.seconds), _SHORTEST_MONTH))
-    return np.asarray(series.spans) >= step - 1
+    step = np.minimum(steps_before(series.seconds), _SHORTEST_MONTH)
+    return np.asarray(series.spans) >= spans_before(series.seconds, step) * (1 - _DRIFT)
 
 
 def _plain_mark(mark: Mark, stamps: Any, usual: float, slots: Slots | None) -> Mark:
     if mark in ("unstated", "own name", "end or month") and usual >= _SHORTEST_MONTH:
+        return "date"
+    if mark == "row date" and _are_months(stamps, usual):
         return "date"
     if mark in ("own name", "row date") and (usual != DAY or _stay_on_own_step(stamps, slots)):
         return "end"
@@ -110,6 +152,14 @@ def _plain_mark(mark: Mark, stamps: Any, usual: float, slots: Slots | None) -> M
     if mark == "row date":
         return "start"
     return "end" if mark in ("end or month", "row time") else mark
+
+
+def _are_months(stamps: np.ndarray, usual: float) -> bool:
+    """Whether dates are each month's first, middle or last day, and not four weeks apart."""
+    if not _SHORTEST_MONTH <= usual <= 31 * DAY + HOUR:
+        return False
+    next_days = (np.rint(stamps / DAY) + 1).astype("M8[D]")
+    return bool(np.ptp((next_days - next_days.astype("M8[M]")).astype(int)) <= 2)
 
 
 def _stay_on_own_step(daily: Any, slots: Slots | None) -> bool:
@@ -137,7 +187,11 @@ def _midnight_before(ends: Any) -> Any:
 
 def _check_running(where: str, usual: float) -> None:
     if usual >= _SHORTEST_MONTH:
-        raise SmgridError(f"{where} is monthly, not a total since 00 UTC.")
+        raise SmgridError(
+            f"{where} is monthly, not a total since 00 UTC. If it is the CDS's monthly mean, add "
+            f"{option('units', {'precipitation': 'm/day'})}. If it is each month's sum, add "
+            f"{option('units', {'precipitation': 'm'})} (or mm)."
+        )
 
 
 def not_running(where: str, when: float) -> SmgridError:
@@ -172,7 +226,7 @@ def _table_warning(series: TimeSeries, found: Intervals, slots: Slots | None) ->
     """A table's daily rain may be for the day before its stamp, or for the day after."""
     mark, stamps = series.stamping.mark, series.seconds
     dated = mark == "row date" or (mark == "row time" and not (stamps % DAY).any())
-    if not dated or found.length < DAY:
+    if not dated or found.length < DAY or found.mark == "date":
         return ""
     if found.mark == "start":
         return (
@@ -216,6 +270,14 @@ def read_part(
         yield with_intervals(series, variable, slots) if variable in WEATHER else series
 
 
+def joined_series(variable: str, copies: list[tuple[Member, TimeSeries]]) -> TimeSeries:
+    """One place's records from its files, which may mean different things by a stamp or a value."""
+    kinds = {(s.stamping[:2], s.spans is None, s.change and s.change[2:]) for _, s in copies}
+    if variable in WEATHER and len(kinds) > 1:
+        copies = [(f, with_intervals(joined(variable, [(f, s)]), variable)) for f, s in copies]
+    return joined(variable, copies)
+
+
 def with_intervals(series: TimeSeries, variable: str, slots: Slots | None = None) -> TimeSeries:
     """With each time at the end of its interval, no intervals overlapping, and rain in mm."""
     change, rain = series.change, variable == "precipitation"
@@ -227,8 +289,21 @@ def with_intervals(series: TimeSeries, variable: str, slots: Slots | None = None
     values = series.values
     if rain and change:
         values = (values * series.spans).astype(np.float32) if change.per_second else values
-        values = np.where((values < 0) & (values > -ROUNDING_MM), np.float32(0), values)
+        values = without_rounding(values)
+        _check_amounts(series, values)
     return replace(series, values=values, spans=spans, change=None)
+
+
+def _check_amounts(series: TimeSeries, mm: np.ndarray) -> None:
+    """Dry days fit any units, so only the wet ones are counted."""
+    (odd,) = impossible("precipitation", mm).values()
+    if np.count_nonzero(huge := odd & (mm > 0)) > max(1, 0.05 * np.count_nonzero(mm > 0)):
+        raise SmgridError(
+            f"{series.origin.partition(': ')[0]}: {series.label} gives {mm[huge].max():,.0f} mm of "
+            "rain in one interval, so those cannot be its units. State them with "
+            f"{option('units', {'precipitation': 'UNITS'})}, which can be "
+            f"{EXAMPLES['precipitation']}."
+        )
 
 
 def _spanned_series(series: TimeSeries, rain: bool, slots: Slots | None) -> TimeSeries:
@@ -241,12 +316,22 @@ def _spanned_series(series: TimeSeries, rain: bool, slots: Slots | None) -> Time
         usual = HOUR
     timing: Timing = "total" if rain else "mean"
     found = intervals_of(series.seconds, usual, timing, stamping, slots)
+    if stamping.mark == "row date" and found.mark == "date":  # local months, in the table's zone
+        dates = np.rint(series.seconds / DAY) * DAY
+        starts, ends = _calendar_span(dates, 30 * DAY) + (series.seconds - dates)
+        found = found._replace(starts=np.fmax(starts, np.r_[np.nan, ends[:-1]]), ends=ends)
     notes = _notes(series.origin, timing, stamping, found)
     notes["warning"] += _table_warning(series, found, slots) if rain else ""
     if found.mark != "date":
-        return replace(
-            series, seconds=found.ends, spans=spans_before(found.ends, found.length), **notes
-        )
+        ends, lengths = found.ends, np.full(series.seconds.size, found.length)
+        if not stamping.step and series.seconds.size > 1:
+            if found.mark == "start":
+                lengths = steps_before(-series.seconds[::-1])[::-1]
+                ends = np.minimum(series.seconds + lengths, np.r_[series.seconds[1:], np.inf])
+                lengths = ends - series.seconds
+            elif found.mark == "end":
+                lengths = steps_before(series.seconds)
+        return replace(series, seconds=ends, spans=spans_before(ends, lengths), **notes)
     if (found.starts[1:] < found.ends[:-1]).any():
         raise SmgridError(
             f"{series.origin} has uneven dates, so its intervals are unknown. Add time bounds."
@@ -265,7 +350,19 @@ def _differenced(series: TimeSeries) -> TimeSeries:
         raise not_running(series.origin, when)
     spans = series.seconds - np.maximum(earlier, midnight)
     amounts[spans > usual] = np.nan  # after a gap, it is unknown when the rain fell
+    if usual == DAY and not (series.seconds % DAY).any():
+        warning = (
+            f"{series.origin} is daily, and is taken as the total of the day before its stamp. If "
+            f"it is the sum for its date, add {option('units', {'precipitation': 'm'})} (or mm)."
+        )
+        series = replace(series, warning=warning)
     return replace(series, values=np.maximum(amounts, 0), spans=spans, change=None)
+
+
+def falls_within_a_day(seconds: np.ndarray, mm: np.ndarray) -> bool:
+    """If so, these are not totals since 00 UTC."""
+    same_day = (np.diff(_midnight_before(seconds)) == 0) & (np.diff(seconds) > 0)
+    return bool((np.diff(mm)[same_day] < -ROUNDING_MM).any())
 
 
 # Images of a grid

@@ -146,7 +146,7 @@ _ERA5 = Product(
     "model",
     {"soil_moisture": ("swvl1",), "precipitation": ("tp",), "air_temperature": ("t2m",)},
     grid=("tp", "t2m", "swvl1", "swvl2", "swvl3", "swvl4"),
-    series=("swvl1",),
+    series=("swvl1", *(f"valid_time {n}" for n in ("tp", "t2m", "swvl2", "swvl3", "swvl4"))),
     title=r"\becmf\b|grib_to_netcdf",
     units={f"swvl{layer}": "m3 m-3" for layer in range(1, 5)} | {"t2m": "K"},
     meanings=_EITHER_TP,

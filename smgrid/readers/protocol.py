@@ -194,6 +194,7 @@ class TimeSeries:
     stamping: Stamping = Stamping()  # noqa: RUF009
     change: Conversion | None = None  # if the rain may still be a rate or a running total
     origin: str = ""  # the file and the variable, for messages
+    label: str = ""  # the file's own name and units for it, for messages
     sparse: bool = False  # whether a station reports too seldom to be expected at a slot's time
     meaning: str = ""  # how the stamps were taken, for the summary
     warning: str = ""  # for the user, if this series is used

@@ -13,7 +13,7 @@ import numpy as np
 
 from smgrid.core.errors import SmgridError
 from smgrid.core.paths import read_bytes
-from smgrid.core.units import Conversion
+from smgrid.core.units import DAY, HOUR, Conversion
 from smgrid.core.variables import MEASURED, MOISTURE
 from smgrid.grids.geometry import signed_longitude
 from smgrid.readers.cf import (
@@ -30,9 +30,12 @@ from smgrid.readers.cf import (
     units_in,
     unpack,
 )
-from smgrid.readers.files import Member
+from smgrid.readers.files import FileOpener, Member
+from smgrid.readers.formats.cf_arrays import open_input
+from smgrid.readers.intervals import cadence, falls_within_a_day, joined_series, without_rounding
 from smgrid.readers.problems import (
     GranuleError,
+    NothingWantedError,
     OnBad,
     UnusableError,
     check_possible,
@@ -40,6 +43,7 @@ from smgrid.readers.problems import (
 )
 from smgrid.readers.products import ANY_SERIES, Product, product_named, recognise
 from smgrid.readers.protocol import (
+    Mark,
     Part,
     Place,
     Reader,
@@ -47,22 +51,30 @@ from smgrid.readers.protocol import (
     SeriesSource,
     Stamping,
     TimeSeries,
-    joined,
 )
 
 NAME = "CF time-series"
 _TITLES = ("product", "product_id", "product_name", "product_full_name", "title", "source", "id")
 _EDITIONS = ("product", "product_id", "version")
 _TOLERATED = 0.2  # the share of a known product's values that may be impossible
+_CDS_TIME = "valid_time"
 _VALUES_A_READ = 20_000_000
 
 
 @contextmanager
-def _opened(path: str) -> Iterator[netCDF4.Dataset]:
-    with errors_of(path), LIBRARY:
-        content = read_bytes(path) if "://" in path else None
-        with open_netcdf(path, content) as file:
+def _opened(member: Member) -> Iterator[netCDF4.Dataset]:
+    with errors_of(member.path), FileOpener() as opener:
+        content = opener.read(member) if member.inner else None
+        if not member.inner and "://" in member.path:
+            content = read_bytes(member.path)
+        with LIBRARY, open_netcdf(member.path, content) as file:
             yield file
+
+
+def _members(path: str) -> list[Member]:
+    """The file itself, or the NetCDF files in a zip such as the CDS sends."""
+    with errors_of(path), open_input(path) as source:
+        return [Member(path, inner) for inner in source.names()]
 
 
 def _is_series(file: netCDF4.Dataset) -> bool:
@@ -79,7 +91,8 @@ class _Layout:
     def __init__(self, file: netCDF4.Dataset) -> None:
         self.file = file
         lat, lon = _axis(file, "latitude", "lat"), _axis(file, "longitude", "lon")
-        time = _axis(file, "time", "time")
+        time = file.variables.get(_CDS_TIME)  # beside it, ``time`` is when a forecast began
+        time = time if time is not None and time.ndim else _axis(file, "time", "time")
         if lat is None or lon is None or lat.dimensions != lon.dimensions or lat.ndim > 1:
             raise UnusableError("a time-series file needs a lat and a lon for each location")
         if time is None or not time.ndim:
@@ -201,31 +214,29 @@ class _Wanted:
 
 
 def _sniff(path: str, start: bytes) -> bool:
-    if not start.startswith(NETCDF):
+    if not start.startswith((*NETCDF, b"PK")):
         return False
-    with _opened(path) as file:
-        return _is_series(file)
+    for member in _members(path)[:1]:
+        with _opened(member) as file:
+            return _is_series(file)
+    return False
 
 
 def _sources(paths: list[str], request: Request, on_bad: OnBad) -> list[SeriesSource]:
     """Files that are alike in product, edition and names are one input."""
     inputs: dict[tuple[str, _Wanted], dict[str, list[Place]]] = defaultdict(dict)
+    unwanted: list[GranuleError] = []
     for path in paths:
         try:
-            with _opened(path) as file:
-                layout = _Layout(file)
-                title = " ".join(text(file, key) for key in _TITLES)
-                product = recognise("series", layout.names(), title)
-                edition = _edition(layout, product)
-                places = [place for place in layout.places() if place]
-                if not places:
-                    raise UnusableError("none of its locations has a latitude and a longitude")
-                for variable, name in _names(layout, product, title, request).items():
-                    units = request.units.get(variable)
-                    wanted = _Wanted(product.name, variable, name, units, request.quality)
-                    inputs[edition, wanted][path] = places
+            found = [each for member in _members(path) for each in _held(member, request, unwanted)]
         except GranuleError as error:
             on_bad(error)
+            continue
+        for edition, wanted, places in found:
+            known = inputs[edition, wanted].get(path, [])
+            inputs[edition, wanted][path] = list(dict.fromkeys(known + places)) if known else places
+    for each in unwanted if not inputs else ():
+        on_bad(each)
     return [
         SeriesSource(
             w.variable,
@@ -237,6 +248,32 @@ def _sources(paths: list[str], request: Request, on_bad: OnBad) -> list[SeriesSo
         )
         for (edition, w), places in inputs.items()
     ]
+
+
+def _held(
+    member: Member, request: Request, unwanted: list[GranuleError]
+) -> list[tuple[str, _Wanted, list[Place]]]:
+    """The edition, the variable and the places, for each variable that the file gives."""
+    with _opened(member) as file:
+        layout = _Layout(file)
+        title = " ".join(text(file, key) for key in _TITLES)
+        product = recognise("series", [*layout.names(), layout.time.name], title)
+        places = [place for place in layout.places() if place]
+        if not places:
+            raise UnusableError("none of its locations has a latitude and a longitude")
+        try:
+            names = _names(layout, product, title, request)
+        except NothingWantedError as error:
+            if layout.time.name != _CDS_TIME:
+                raise
+            # The CDS sends each group of variables as a file, so one may hold only wind.
+            unwanted.append(GranuleError(member.path, str(error)))
+            return []
+        edition, units = _edition(layout, product), request.units
+        return [
+            (edition, _Wanted(product.name, v, name, units.get(v), request.quality), places)
+            for v, name in names.items()
+        ]
 
 
 def _edition(layout: _Layout, product: Product) -> str:
@@ -258,7 +295,7 @@ def _names(layout: _Layout, product: Product, title: str, request: Request) -> d
     if not names and (product is ANY_SERIES or request.names):
         variable, name = next(iter(request.names.items()), ("soil_moisture", None))
         cause = f"it has no variable {name!r}" if name else "smgrid does not know this product"
-        raise UnusableError(advise_naming(cause, variable, held))
+        raise NothingWantedError(advise_naming(cause, variable, held))
     return names
 
 
@@ -279,40 +316,71 @@ def _read(
     copies = defaultdict(list)
     for path in paths:
         try:
-            with _opened(path) as file:
-                layout = _Layout(file)
-                change = _conversion(layout, wanted, path)
-                stamping = _stamping(layout, wanted, change)
-                found = _load(layout, wanted, change, places)
+            found = [(m, series) for m in _members(path) for series in _series(m, wanted, places)]
         except GranuleError as error:
             on_bad(error)
             continue
-        for series in found:
-            series.stamping, series.change, series.origin = (
-                stamping,
-                change,
-                f"{path}: {wanted.name}",
-            )
-            copies[series.place].append((Member(path), series))
+        for member, series in found:
+            copies[series.place].append((member, series))
     for own in copies.values():
-        yield joined(wanted.variable, own)
+        yield joined_series(wanted.variable, own)
 
 
-def _stamping(layout: _Layout, wanted: _Wanted, change: Conversion) -> Stamping:
+def _series(member: Member, wanted: _Wanted, places: set[Place]) -> list[TimeSeries]:
+    with _opened(member) as file:
+        if member.inner and wanted.name not in file.variables:
+            return []
+        layout = _Layout(file)
+        units, change = _conversion(layout, wanted, member)
+        found = _load(layout, wanted, change, places)
+        stamping = _stamping(layout, wanted, change, found)
+    for series in found:
+        series.stamping, series.change = stamping, change
+        series.origin, series.label = f"{member}: {wanted.name}", f"{wanted.name} ({units})"
+    return found
+
+
+def _stamping(
+    layout: _Layout, wanted: _Wanted, change: Conversion, found: list[TimeSeries]
+) -> Stamping:
     if (product := product_named(wanted.product)) is ANY_SERIES:
         attrs, by_smgrid = vars(layout.file[wanted.name]), BY_SMGRID in layout.file.ncattrs()
         return own_stamping(wanted.variable, wanted.name, attrs, change, by_smgrid)
-    # A user who states the units may have resampled the product too.
-    step = 0 if wanted.stated_units else product.step
-    return Stamping("end or month" if product.stamp == "end" else product.stamp, step)
+    mark: Mark = "end or month" if product.stamp == "end" else product.stamp
+    if not wanted.stated_units:
+        return Stamping(mark, product.step)
+    # A user who states the units may have resampled the product too, and so stamped it anew.
+    resampled = product.step < DAY and any(cadence(each.seconds) >= DAY for each in found[:1])
+    return Stamping("unstated" if resampled else mark)
 
 
-def _conversion(layout: _Layout, wanted: _Wanted, path: str) -> Conversion:
+def _conversion(layout: _Layout, wanted: _Wanted, member: Member) -> tuple[str, Conversion]:
     product, attrs = product_named(wanted.product), vars(layout.file[wanted.name])
+    units = wanted.stated_units or _cds_rain_units(layout, wanted.name)
     try:
-        return own_units(product, wanted.variable, wanted.name, attrs, wanted.stated_units)[1]
+        return own_units(product, wanted.variable, wanted.name, attrs, units)
     except UnusableError as error:  # the file is good, so skip_bad must not pass over it
-        raise SmgridError(f"{path}: {error}.") from None
+        raise SmgridError(f"{member}: {error}.") from None
+
+
+def _cds_rain_units(layout: _Layout, name: str) -> str | None:
+    """Whether ``tp`` is each hour's, as in the CDS's point series, or a running total.
+
+    A cell taken out of an ERA5-Land grid has the same layout and attributes, but is running.
+    """
+    rain = layout.file[name]
+    if (name, layout.time.name, text(rain, "units"), rain.ndim) != ("tp", _CDS_TIME, "m", 1):
+        return None
+    seconds = decode_seconds(unpack(layout.time, layout.time[:]), layout.time)
+    if cadence(seconds) != HOUR:  # someone has summed or thinned it
+        return None
+    if falls_within_a_day(seconds, unpack(rain, rain[:]) * 1000):
+        return "m"
+    if "arco" in text(layout.file, "history"):  # the store that the point series come from
+        return "m"
+    return {"0.25": "m", "0.1": "m since 00 UTC"}.get(
+        text(rain, "GRIB_iDirectionIncrementInDegrees")
+    )
 
 
 def _load(
@@ -331,6 +399,7 @@ def _load(
     if found and not change.per_second:
         known = wanted.product != ANY_SERIES.name and wanted.stated_units is None
         values = np.concatenate([series.screen()[0] for series in found])
+        values = without_rounding(values) if wanted.variable == "precipitation" else values
         check_possible(
             wanted.variable, wanted.name, values, _TOLERATED if known else _TOLERATED / 20
         )

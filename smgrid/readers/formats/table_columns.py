@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
@@ -11,10 +12,16 @@ import numpy as np
 import pandas as pd
 
 from smgrid.core.errors import SmgridError, option, warn
-from smgrid.core.units import DAY, EXAMPLES, PERCENT, Conversion, conversion
+from smgrid.core.units import DAY, EXAMPLES, HOUR, PERCENT, Conversion, conversion
 from smgrid.core.variables import VARIABLES
+from smgrid.readers.formats.table_clock import (
+    check_no_clock_change,
+    check_no_stray,
+    time_is,
+    utc_of,
+)
 from smgrid.readers.formats.table_text import DAY_OF_YEAR, Column, split_units
-from smgrid.readers.intervals import YEARS
+from smgrid.readers.intervals import YEARS, without_rounding
 from smgrid.readers.problems import UnusableError, impossible
 from smgrid.readers.protocol import Mark
 
@@ -94,11 +101,6 @@ class Clock:
         return clock
 
 
-def time_is(words: str) -> str:
-    """The option that says how a table writes its times."""
-    return option("units", {"time": words})
-
-
 def zone_named(text: str) -> tzinfo | None:
     with suppress(ValueError, KeyError, OSError):
         if found := re.fullmatch(_OFFSET, text.lower()):
@@ -109,12 +111,15 @@ def zone_named(text: str) -> tzinfo | None:
     return None
 
 
-def seconds_of(column: Column, clock: Clock, path: str) -> np.ndarray:
-    """Each row's time."""
-    if isinstance(column.words, pd.DatetimeIndex):
-        seconds = _stamp_seconds(column.words, clock.zone or UTC)
+def seconds_of(
+    column: Column, clock: Clock, path: str, sites: Sequence[np.ndarray] = ()
+) -> np.ndarray:
+    """Each row's time. ``sites`` has each site's rows, in the order of the table."""
+    if isinstance(stamps := column.words, pd.DatetimeIndex):
+        since = stamps - pd.Timestamp(0, unit="s", tz=stamps.tz and UTC)
+        seconds, local = since.total_seconds().to_numpy(), np.full(len(stamps), stamps.tz is None)
     else:
-        seconds = _text_seconds(column, clock, path)
+        seconds, local = _text_seconds(column, clock, path)
     for index in np.flatnonzero(~((seconds > YEARS[0]) & (seconds < YEARS[1])))[:1]:
         other = option("variable", {"time": "NAME"})
         remedy = f"write it like 2024-01-31 18:00, or name another column with {other}"
@@ -125,7 +130,12 @@ def seconds_of(column: Column, clock: Clock, path: str) -> np.ndarray:
         elif re.fullmatch(r"\d{11,13}(\.\d+)?", column.text(index)):
             remedy = f"if it is milliseconds since 1970, add {time_is('unix-ms')}; else {remedy}"
         raise UnusableError(f"{column.cite(index)}, which is not a date; {remedy}")
-    return np.rint(seconds)[column.codes]
+    seconds = utc_of(column, np.rint(seconds), local, clock.zone or UTC, sites)
+    for rows in sites:
+        check_no_stray(column, seconds, rows)
+        if not clock.zone and local[column.codes[rows]].all():
+            check_no_clock_change(column, seconds, rows)
+    return seconds
 
 
 def has_dates_alone(column: Column, clock: Clock) -> bool:
@@ -187,17 +197,8 @@ def _ungrouped(word: str) -> str:
     return word.replace(",", "") if word.count(",") > 1 else word
 
 
-def _stamp_seconds(stamps: pd.DatetimeIndex, zone: tzinfo) -> np.ndarray:
-    seconds = (stamps - pd.Timestamp(0, unit="s", tz=stamps.tz and UTC)).total_seconds().to_numpy()
-    if stamps.tz is not None or np.isnan(seconds).any():
-        return seconds
-    if (fixed := zone.utcoffset(None)) is not None:
-        return seconds - fixed.total_seconds()
-    moments = stamps.floor("us").to_pydatetime()
-    return np.array([moment.replace(tzinfo=zone).timestamp() for moment in moments])
-
-
-def _text_seconds(column: Column, clock: Clock, path: str) -> np.ndarray:
+def _text_seconds(column: Column, clock: Clock, path: str) -> tuple[np.ndarray, np.ndarray]:
+    """Each word's seconds, and whether it names no zone. If so, they are on the table's clock."""
     words = [" ".join(unicodedata.normalize("NFKC", w).lower().split()) for w in column.words]
     if clock.form in _COUNTS or _are_milliseconds(words):
         unit, zero = _COUNTS.get(clock.form, _COUNTS["unix-ms"])
@@ -210,10 +211,8 @@ def _text_seconds(column: Column, clock: Clock, path: str) -> np.ndarray:
             f"{path}: {column.cite(naive[0])}, with no zone though other times have one. Such "
             f"times are taken as UTC; if they are local, add the zone, as in {time_is('UTC-6')}."
         )
-    zone = clock.zone or UTC
-    return np.array(
-        [(m if m.tzinfo else m.replace(tzinfo=zone)).timestamp() if m else np.nan for m in moments]
-    )
+    seconds = [m.replace(tzinfo=m.tzinfo or UTC).timestamp() if m else np.nan for m in moments]
+    return np.array(seconds), np.isin(np.arange(len(moments)), naive)
 
 
 def _counted(word: str, unit: float, zero: int) -> datetime | None:
@@ -371,7 +370,10 @@ def measured(
             f"column {column.name} is never under {_LEAST_PRESSURE}, so it may be pressure; rename "
             f"it or, if it is {variable}, add {units_are('mm')}"
         )
-    (odd,) = impossible(variable, values * change.scale + change.shift).values()
+    converted = values * change.scale + change.shift
+    if variable == "precipitation":
+        converted = without_rounding(converted * (HOUR if change.per_second else 1))
+    (odd,) = impossible(variable, converted).values()
     if np.count_nonzero(odd) > max(_TOLERATED * np.count_nonzero(known), known.sum() > 2):
         likely = {"soil_moisture": "vol%", "air_temperature": "degC"}.get(variable)
         remedy = "empty such cells, or state the units with " + units_are("UNITS")
