@@ -155,13 +155,28 @@ def own_names(
 
 
 def own_units(
-    product: Product, variable: str, name: str, attrs: Mapping[str, object], stated: str | None
+    product: Product,
+    variable: str,
+    name: str,
+    attrs: Mapping[str, object],
+    stated: str | None,
+    edition_units: str = "",
 ) -> tuple[str, Conversion]:
-    """The user's units, or else the file's as the product means them; and their conversion."""
+    """The user's units, or else the file's as the product means them; and their conversion.
+
+    ``edition_units`` are what the file's own, ``{}``, mean in a daily or monthly edition.
+    """
     own = units_in(attrs)
     usual = "%" if variable == _SATURATION and product.units else product.units.get(name, "")
     units = own or usual
-    if meaning := product.meanings.get(name):
+    if edition_units:
+        # Whoever has converted the metres may have multiplied them by the time as well.
+        change = conversion(variable, own)
+        if own in ("", "m"):
+            units = edition_units.format("m")
+        elif edition_units != "{}" and not (change and change.per_second):
+            units = f"{own}, either in all or for each day or hour"
+    elif meaning := product.meanings.get(name):
         native = PERCENT if meaning == "vol%" else UNIT_SPELLINGS["mm"]
         native = {"m"} if variable == "precipitation" else native
         if attrs.get("GRIB_stepType", "accum") not in ("accum", "instant"):

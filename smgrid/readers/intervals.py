@@ -15,6 +15,8 @@ unstated      is as for ``date``, if values are daily or longer and stamped at 0
               values are as for ``end or month``. This is for NetCDF of no known product.
 own name      is as for ``end or month``, but daily values that go into other slots than their own
               are as for ``unstated``. This is for an amount under smgrid's name, as in a cube.
+hour or sum   is the hour that ends at the stamp. But monthly values, and daily ones at 00 UTC, are
+              sums, and are as for ``unstated``. This is for a grid of ERA5's amounts of rain.
 row date      ends at the stamp, but daily values that go into other slots than their own begin at
               it, and a monthly value is for its month. This is for a table that has dates with
               no time of day.
@@ -400,6 +402,11 @@ def images_with_intervals(
 
 
 def _spanned_image(image: Image, usual: float, slots: Slots | None) -> Image:
+    if image.stamping.mark == "hour or sum":
+        stamp = image.stamp or 0
+        if not (usual >= _SHORTEST_MONTH or (usual >= DAY and not stamp % DAY)):
+            return replace(image, start=stamp - HOUR, end=stamp)
+        image = replace(image, stamping=Stamping("unstated"))
     if math.isnan(usual):
         if image.timing == "state" and slots:
             return replace(image, start=STATIC[0], end=STATIC[1], timing="static", stamp=None)

@@ -63,6 +63,11 @@ class Product:
     acquired: tuple[str, str, str] | None = None  # the true time, its units, and seconds to add
 
     # For grids.
+    period: Literal["", "month", "dekad"] = ""  # in place of ``step``, if it follows the calendar
+    day_begins: int = 0  # the seconds after 00 UTC at which a "date" begins
+    named_time: str = ""  # a pattern for the digits of the stamp, for files with no time axis
+    grain: int = 1  # the seconds to which its stamps are rounded
+    era5: bool = False  # whether it has ERA5's daily and monthly editions
     edition: str = ""  # a pattern for the editions that must not be mixed
     version: Callable[[str], tuple[str, tuple[int, ...]]] | None = None  # for those that may be
     counted: int = 0  # how many pieces make a whole total, where <name>_cnt counts them
@@ -139,6 +144,7 @@ _GLDAS_LAYERS = {
 }
 _LPRM_BANDS = ("soil_moisture_c1", "soil_moisture_c2", "soil_moisture_x")
 _GLEAM_NAMES = ("SMsurf", "SMs", "SMroot", "SMrz")
+_CCI_EDITION = r"-(ACTIVE|PASSIVE|COMBINED)-\S*?-f?(v\d+\.\d+)"
 _EITHER_TP = {"tp": "m, either since 00 UTC or in each interval"}
 # Plain ERA5 has ERA5-Land's names but hourly amounts of rain, so the user must say which it is.
 _ERA5 = Product(
@@ -151,6 +157,47 @@ _ERA5 = Product(
     units={f"swvl{layer}": "m3 m-3" for layer in range(1, 5)} | {"t2m": "K"},
     meanings=_EITHER_TP,
     step=HOUR,
+    era5=True,
+)
+_L4_NAMES = tuple(
+    group + name
+    for name, own in {"sm_surface": "Geophysical", "sm_surface_analysis": "Analysis"}.items()
+    for group in ("", f"{own}_Data_")  # OPeNDAP and AppEEARS put the group in the name
+)
+_SMAP_L4 = Product(
+    "SMAP L4 geophysical",
+    "model",
+    {"soil_moisture": _L4_NAMES[:2]},
+    grid=("sm_surface cell_lat", "sm_surface cell_row", _L4_NAMES[1]),
+    title=r"L4_SM[_ ](gph|geophys)|SPL4SMGP",
+    units=dict.fromkeys((*_L4_NAMES[:2], "sm_rootzone", "sm_profile"), "m3 m-3"),
+    step=3 * HOUR,
+    stamp="middle",
+    named_time=r"L4_SM_(?:gph|aup)_(\d{8})T(\d{6})",
+    grain=HOUR // 2,  # the epoch in its units is 64 s early
+    once_unknown=True,
+)
+_TRMM = Product(
+    "TRMM 3B42",
+    "model",
+    {"precipitation": ("precipitation", "pcp")},
+    title=r"3B42(RT)?[._]\d{8}|AlgorithmID=3B42(RT)?;|3B42.{0,4}3-?hour",
+    cell=0.25,
+    units={"precipitation": "mm/hr", "pcp": "mm/hr"},
+    step=3 * HOUR,
+    stamp="middle",
+    named_time=r"3B42(?:RT)?\.(\d{8})\.?(\d\d)\.",
+    edition=r"3B42(RT)",
+    once_unknown=True,
+)
+_C3S_MEANS = Product(
+    "C3S monthly",
+    "model",  # a mean stands for all of its period, unlike a retrieval
+    {"soil_moisture": ("sm",), "degree_of_saturation": ("sm",)},
+    title=r"(?s)-soilmoisture\S*-MONTHLY-|C3S Surface.* P1M\b",
+    units={"sm": "m3 m-3"},
+    period="month",
+    edition=_CCI_EDITION,
 )
 
 # The first that fits a file is taken.
@@ -165,6 +212,46 @@ PRODUCTS = [
         stamp="date",
         version=version_of,
         counted=48,
+        named_time=r"3IMERG\.(\d{8})-S",
+    ),
+    replace(
+        _TRMM,
+        name="TRMM 3B42 daily",
+        gives={"precipitation": ("precipitation",)},
+        title=r"3B42(RT)?.{0,4}daily",
+        units={"precipitation": "mm"},
+        step=DAY,
+        stamp="date",
+        day_begins=3 * HOUR // 2,  # it sums the granules of 03 UTC to the next 00 UTC
+        named_time=r"3B42(?:RT)?_Daily\.(\d{8})",
+        counted=8,
+    ),
+    _TRMM,
+    _SMAP_L4,
+    replace(
+        _SMAP_L4,
+        name="SMAP L4 analysis",
+        gives={"soil_moisture": _L4_NAMES[2:]},
+        grid=(*_L4_NAMES[2:], "sm_rootzone_analysis", "sm_profile_analysis"),
+        title=r"L4_SM[_ ](aup|analysis)|SPL4SMAU",
+        units=dict.fromkeys((*_L4_NAMES[2:], "sm_surface_forecast"), "m3 m-3"),
+    ),
+    Product(
+        "gridMET",
+        "model",
+        {
+            "precipitation": ("precipitation_amount",),
+            "maximum_air_temperature": ("tmmx", "daily_maximum_temperature"),
+            "minimum_air_temperature": ("tmmn", "daily_minimum_temperature"),
+        },
+        grid=("precipitation_amount day",),
+        title=r"abatzoglou|gridmet|UofIMETDATA",
+        cell=1 / 24,
+        units={"precipitation_amount": "mm"},
+        step=DAY,
+        stamp="date",
+        day_begins=7 * HOUR,  # midnight, Mountain Standard Time
+        once_unknown=True,
     ),
     Product(
         "SMAP L3",
@@ -239,6 +326,13 @@ PRODUCTS = [
         step=DAY,
         stamp="date",
     ),
+    _C3S_MEANS,
+    replace(
+        _C3S_MEANS,
+        name="C3S 10-daily",
+        title=r"(?s)-soilmoisture\S*-DEKADAL-|C3S Surface.* P(8|9|10|11)D\b",
+        period="dekad",
+    ),
     Product(
         "ESA CCI or C3S",
         "satellite",
@@ -250,7 +344,7 @@ PRODUCTS = [
         units={"sm": "m3 m-3"},
         rules=unless_all(("flagged", "flag", unless(0))),
         acquired=("t0", "days since 1970-01-01", ""),
-        edition=r"-(ACTIVE|PASSIVE|COMBINED)-\S*?-f?(v\d+\.\d+)",
+        edition=_CCI_EDITION,
     ),
     Product(
         "AMSR LPRM",
@@ -270,6 +364,16 @@ PRODUCTS = [
         units={"Soil_Moisture": "m3 m-3"},
         rules=unless_all(("not recommended", "Quality_Flag", unless(0))),
         acquired=("Days", "days since 2000-01-01", "UTC_Seconds"),
+    ),
+    Product(
+        "SMOS L3",
+        "satellite",
+        {"soil_moisture": ("Soil_Moisture",)},
+        grid=("Soil_Moisture Mean_Acq_Time_Days",),
+        series=("Soil_Moisture Mean_Acq_Time_Days",),
+        title=r"MIR_CLF3",
+        units={"Soil_Moisture": "m3 m-3"},
+        acquired=("Mean_Acq_Time_Days", "days since 2000-01-01", "Mean_Acq_Time_Seconds"),
     ),
     Product(
         "GLEAM",

@@ -37,7 +37,16 @@ Kind = Literal["satellite", "model", "station"]
 Timing = Literal["retrieval", "state", "total", "running", "mean", "static"]
 # What a time stamp marks. ``smgrid.readers.intervals`` gives the rule for each.
 Mark = Literal[
-    "end", "start", "middle", "date", "end or month", "unstated", "own name", "row date", "row time"
+    "end",
+    "start",
+    "middle",
+    "date",
+    "end or month",
+    "unstated",
+    "own name",
+    "row date",
+    "row time",
+    "hour or sum",
 ]
 
 

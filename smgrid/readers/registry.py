@@ -32,6 +32,7 @@ READERS = [
     smap_sentinel.READER,
     smap_l3.READER,
     jaxa.READER,
+    cf_grid.TRMM_READER,  # before MODIS, which takes any other HDF4 file
     modis.READER,
     geotiff.READER,
     parflow.READER,

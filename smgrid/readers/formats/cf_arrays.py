@@ -23,6 +23,7 @@ _PROJECTED = (("y", "projection_y_coordinate"), ("x", "projection_x_coordinate")
 _METRES = dict.fromkeys(("", "m", "meter", "meters", "metre", "metres"), 1) | {"km": 1000}
 _WKT = {"crs_wkt", "spatial_ref"}
 _TIMES = ("valid_time", "time")
+_GROUPS = ("Geophysical_Data", "Analysis_Data", "Forecast_Data")  # SMAP L4's; no name is in two
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,7 @@ class Group:
 
     attrs: Mapping[str, Any]
     arrays: Mapping[str, Array]
+    grouped: bool = False  # whether some of the arrays are from groups inside it
 
 
 @dataclass
@@ -62,8 +64,9 @@ class Input:
 
     path: str
     stack: ExitStack
+    adapt: Callable[[Group], Group]  # applied to each part as it is opened
     blocks: dict[str, Any] = field(default_factory=dict)  # what was last read of each array
-    _parts: dict[str, Group] = field(default_factory=dict)
+    parts: dict[str, Group] = field(default_factory=dict)
 
     def names(self) -> list[str]:
         with FileOpener() as opener:
@@ -73,9 +76,10 @@ class Input:
         return [n for n in inner if n.lower().endswith(_SUFFIXES) and "/._" not in f"/{n}"]
 
     def part(self, name: str) -> Group:
-        if name not in self._parts:
-            self._parts[name] = _zarr(self.path) if self.path.endswith("/") else self._netcdf(name)
-        return self._parts[name]
+        if name not in self.parts:
+            stored = _zarr(self.path) if self.path.endswith("/") else self._netcdf(name)
+            self.parts[name] = self.adapt(stored)
+        return self.parts[name]
 
     def _netcdf(self, inner: str) -> Group:
         content = None
@@ -87,13 +91,15 @@ class Input:
         with LIBRARY:
             file = open_netcdf(self.path, content)
             self.stack.callback(_locked, file.close)
-            return Group(vars(file), {name: _array(v) for name, v in file.variables.items()})
+            inside = [file.groups[name] for name in _GROUPS if name in file.groups]
+            held = (each for group in (*inside, file) for each in group.variables.values())
+            return Group(vars(file), {each.name: _array(each) for each in held}, bool(inside))
 
 
 @contextmanager
-def open_input(path: str) -> Iterator[Input]:
+def open_input(path: str, adapt: Callable[[Group], Group] = lambda part: part) -> Iterator[Input]:
     with ExitStack() as stack:
-        yield Input(path, stack)
+        yield Input(path, stack, adapt)
 
 
 def _locked(function: Callable, *args: Any) -> Any:

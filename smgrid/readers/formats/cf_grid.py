@@ -25,8 +25,9 @@ from smgrid.readers.cf import (
     units_in,
 )
 from smgrid.readers.formats import cf_arrays as axes
-from smgrid.readers.formats.cf_arrays import Array, Group, Input, open_input
-from smgrid.readers.intervals import cadence, intervals_of
+from smgrid.readers.formats.cf_arrays import Array, Group, Input
+from smgrid.readers.formats.cf_layouts import is_trmm_hdf4, open_grid
+from smgrid.readers.formats.cf_times import Times, times_of
 from smgrid.readers.problems import (
     ROUNDING_MM,
     NothingWantedError,
@@ -48,6 +49,7 @@ from smgrid.readers.protocol import (
 
 NAME = "CF grid"
 _WORDS = ("title", "id", "source", "product", "FileHeader", "Filename", "GRIB_centre")
+_WORDS += ("Title", "author", "note2", "HDF_GLOBAL.FileHeader", "time_coverage_duration")
 _BLOCK_VALUES = 8_000_000
 _SMALL_ARRAY = 100_000  # values; such an array is read for all times at once
 _LEAST_COUNTED = 0.9
@@ -86,7 +88,7 @@ class _File:
 def _sniff(path: str, head: bytes) -> bool:
     if not (path.endswith("/") or head.startswith((*NETCDF, b"PK"))):
         return False
-    with open_input(path) as source:
+    with open_grid(path) as source:
         return any(axes.has_maps(source.part(name)) for name in source.names())
 
 
@@ -94,6 +96,8 @@ def _scan(source: Input, path: str, request: Request) -> tuple[Grid, list[Image]
     images: list[Image] = []
     held: list[str] = []
     familiar = bool(request.names)
+    # An array in a group may be named with its path.
+    request = replace(request, names={v: n.rpartition("/")[2] for v, n in request.names.items()})
     for inner in source.names():
         part = source.part(inner)
         maps = {name: yx for name, a in part.arrays.items() if (yx := axes.axes_of(part, a))}
@@ -105,7 +109,7 @@ def _scan(source: Input, path: str, request: Request) -> tuple[Grid, list[Image]
         known = recognise("grid", part.arrays, words, abs(x[1] - x[0]) if x.size > 1 else None)
         if known.once_unknown and any(
             request.earlier.get(variable, "").startswith(ANY_GRID.name)
-            for variable, own in request.names.items()
+            for variable, own in ({"precipitation": "precipitation"} | dict(request.names)).items()
             if own in maps
         ):
             known = ANY_GRID
@@ -125,10 +129,10 @@ def _scan(source: Input, path: str, request: Request) -> tuple[Grid, list[Image]
     raise NothingWantedError(advice) if familiar else UnusableError(advice)
 
 
-def _units(file: _File, variable: str, array: Array) -> tuple[str, Conversion]:
+def _units(file: _File, variable: str, array: Array, edition: str) -> tuple[str, Conversion]:
     stated = file.request.units.get(variable)
     if measured_as(variable) in EXAMPLES:
-        return own_units(file.known, variable, array.name, array.attrs, stated)
+        return own_units(file.known, variable, array.name, array.attrs, stated, edition)
     # Among packed amounts, flags only mark cloud, sea and the like.
     classes = array.attrs.keys() & {"flag_values", "flag_meanings"} and not is_packed(array.attrs)
     return stated or (CLASSES if classes else units_in(array.attrs)), Conversion()
@@ -148,9 +152,12 @@ def _images(file: _File, variable: str, array: Array, y: Array, x: Array) -> Ite
     known, part = file.known, file.part
     placement = axes.placement_of(part, array, y, x, known.cell, known.cell_height)
     time = axes.time_of(part, array)
-    units, change = _units(file, variable, array)
+    times = times_of(part, array, time, known, file.words, variable)
+    variable = _as_reduced(variable, array, times)
+    rain = variable == "precipitation"
+    units, change = _units(file, variable, array, times.edition.rain_units if rain else "")
     along = time.dims[0] if time and time.dims and time.dims[0] in array.dims else ""
-    timing = _timing(file, variable, change, bool(along) or (time is not None and known.step > 0))
+    timing = _timing(file, variable, change, bool(along) or times.has_periods)
     expected = (*y.dims, *x.dims, "expver", "" if timing == "static" else along)
     for dim, size in zip(array.dims, array.shape, strict=True):
         if size > 1 and dim not in expected:
@@ -180,22 +187,28 @@ def _images(file: _File, variable: str, array: Array, y: Array, x: Array) -> Ite
     if timing == "static":
         yield image
     elif timing == "retrieval":
-        yield from _retrievals(file, image, time)
-    elif time is None:
+        yield from _retrievals(file, image, times)
+    elif not times.dated:
         raise UnusableError(f"{array.name} has no time axis in units like 'days since 1970-01-01'")
     else:
-        stamps = _stamps(time)
-        spans, ranks = _spans(file, timing, time, stamps), _ranks(part, len(stamps), rank)
+        stamps, spans = times.checked(), times.spans(timing)
+        ranks = _ranks(part, len(stamps), rank)
+        image = replace(image, **times.notes(variable, spans, file.request.units.get(variable)))
+        if known.era5 and timing == "total" and math.isnan(spans[0][0]):
+            image = replace(image, stamping=Stamping("hour or sum"))
         for index, (stamp, (start, end)) in enumerate(zip(stamps, spans, strict=True)):
             when = {"start": start, "end": end, "stamp": stamp}
             yield replace(image, layer=(layer, index), rank=ranks[index], **when)  # type: ignore[arg-type]
 
 
-def _stamps(time: Array) -> list[float]:
-    stamps = axes.stamps_of(time)
-    if not stamps.size or np.isnan(stamps).any():
-        raise UnusableError(f"{time.name} is empty or has gaps")
-    return stamps.tolist()
+def _as_reduced(variable: str, array: Array, times: Times) -> str:
+    """A day's highest or lowest value is not its mean."""
+    statistic = times.edition.statistic
+    if statistic == "mean" or variable not in (*MOISTURE, "air_temperature"):
+        return variable
+    if variable == "air_temperature" and statistic[:3] in ("max", "min"):
+        return f"{statistic[:3]}imum_air_temperature"
+    raise UnusableError(f"{array.name} is each day's {statistic}; download the daily mean")
 
 
 def _ranks(part: Group, count: int, rank: tuple[int, ...]) -> list[tuple[int, ...]]:
@@ -208,30 +221,18 @@ def _ranks(part: Group, count: int, rank: tuple[int, ...]) -> list[tuple[int, ..
     return [(1,) if str(mark).lstrip("0") == "1" else (0,) for mark in marks]
 
 
-def _spans(file: _File, timing: Timing, time: Array, stamps: list[float]) -> list[list[float]]:
-    """Each stamp's start and end. They are NaN if only the spacing of all the files can tell."""
-    known = file.known
-    if timing == "running":
-        return [[stamp, stamp] for stamp in stamps]
-    bounds = None if known.counted else axes.bounds_of(file.part, time)
-    if bounds is not None and np.ptp(bounds[0]) > known.step:  # as in a daily or monthly edition
-        return bounds.tolist()
-    if not known.step:
-        return [[math.nan, math.nan]] * len(stamps)
-    times = np.array(stamps)
-    found = intervals_of(times, cadence(times), timing, Stamping(known.stamp, known.step))
-    return np.column_stack([found.starts, found.ends]).tolist()
-
-
-def _retrievals(file: _File, image: Image, time: Array | None) -> Iterator[Image]:
+def _retrievals(file: _File, image: Image, times: Times) -> Iterator[Image]:
     layer, own = image.layer[0], file.known.acquired
     timed = file.known.acquired_in(file.part.arrays)
-    if time is None and not timed:
+    if re.search(r"MIR_CLF3[DEM]", file.words):
+        raise UnusableError("it is SMOS's 10-day or monthly summary; use the daily files")
+    if not times.dated and not timed:
         raise UnusableError(
             f"it lacks {own[0] if own else 'a time axis'}, to tell when it was seen"
         )
     window = file.request.crop(image.grid)
-    stamps: list[float | None] = [*_stamps(time)] if time else [None]
+    stamps: list[float | None] = [*times.checked()] if times.dated else [None]
+    image = replace(image, warning=times.retrieval_warning())
     for index, stamp in enumerate(stamps):
         first = last = math.nan if stamp is None else stamp
         dated = replace(image, layer=(layer, index), stamp=stamp)
@@ -331,5 +332,7 @@ def _block(
 
 
 READER = Reader(
-    NAME, _scan, _load, sniff=_sniff, open=open_input, named=True, extras=(), porosity=False
+    NAME, _scan, _load, sniff=_sniff, open=open_grid, named=True, extras=(), porosity=False
 )
+# It only claims the files. Their images are the reader's above.
+TRMM_READER = replace(READER, name="TRMM HDF4", sniff=lambda path, _: is_trmm_hdf4(path))

@@ -1,4 +1,4 @@
-"""GPM IMERG half-hourly precipitation: V06 and V07, native or subset."""
+"""GPM IMERG half-hourly precipitation: V05 to V07, native or subset."""
 
 import re
 from functools import lru_cache
@@ -10,6 +10,7 @@ import pandas as pd
 from smgrid.core.paths import file_name
 from smgrid.grids.grid import TENTH_DEGREE, Grid
 from smgrid.readers.hdf5 import dataset, has, numbers, text, unpacked, window_of
+from smgrid.readers.periods import granule_span, named_time
 from smgrid.readers.problems import UnusableError
 from smgrid.readers.protocol import Image, Reader, Request
 
@@ -69,18 +70,16 @@ def _scan(file: h5py.File, path: str, request: Request) -> tuple[Grid, list[Imag
     if (units := text(rain, "units") or text(rain, "Units")) not in _RATES:
         raise UnusableError(f"{rain_path} is in {units!r}, where half-hourly IMERG has 'mm/hr'")
     try:
-        lat, lon, time = (dataset(file, folder + name) for name in ("lat", "lon", "time"))
+        lats, lons = (numbers(dataset(file, folder + name)) for name in ("lat", "lon"))
+        starts = _starts(file, folder, product, rain.rank == 2)
     except KeyError:
         raise UnusableError("the subset lacks lat, lon or time; request those too") from None
 
-    lats, lons, stamps = numbers(lat), numbers(lon), numbers(time).ravel()
     grid, north_first = _locate(lats.tobytes(), lons.tobytes())
-    lon_first = _is_lon_first(rain, stamps.size, grid)
+    lon_first = _is_lon_first(rain, len(starts), grid)
     number = 6 if rain_path.endswith("Cal") else 7
     version, rank = _version(product) if product else (f"V{number:02}", (2, number, ord(" ")))
 
-    unit, epoch = _time_units(text(time, "units") or text(time, "Units"))
-    starts = [round(epoch + unit * stamp) for stamp in stamps.tolist()]
     if any(start % _HALF_HOUR for start in starts):
         raise UnusableError("its times are not the starts of half hours")
     if not request.crop(grid).size:
@@ -103,6 +102,20 @@ def _scan(file: h5py.File, path: str, request: Request) -> tuple[Grid, list[Imag
     ]
 
 
+def _starts(
+    file: h5py.File, folder: str, product: re.Match[str] | None, one_map: bool
+) -> list[int]:
+    """Before V06, a granule has no time axis, and only its name and its header tell the time."""
+    if one_map and not has(file, folder + "time"):
+        named = named_time(r"\.(\d{8})-S(\d{6})", product[0] if product else "")
+        for start in (named, granule_span(text(file.id, "FileHeader"))[0]):
+            if not np.isnan(start):
+                return [round(start)]
+    time = dataset(file, folder + "time")
+    unit, epoch = _time_units(text(time, "units") or text(time, "Units"))
+    return [round(epoch + unit * stamp) for stamp in numbers(time).ravel().tolist()]
+
+
 @lru_cache(maxsize=8)
 def _locate(lats: bytes, lons: bytes) -> tuple[Grid, bool]:
     """The window with these centres, and whether its rows run from the north."""
@@ -117,12 +130,12 @@ def _locate(lats: bytes, lons: bytes) -> tuple[Grid, bool]:
 
 def _is_lon_first(rain: h5py.h5d.DatasetID, times: int, grid: Grid) -> bool:
     rows, cols = grid.shape
-    if rain.shape not in ((times, cols, rows), (times, rows, cols)):
+    if (1, *rain.shape)[-max(3, rain.rank) :] not in ((times, cols, rows), (times, rows, cols)):
         raise UnusableError(f"its rain has shape {rain.shape}, unlike its time, lon and lat")
     if rows != cols:
-        return rain.shape[1] == cols
+        return rain.shape[-2] == cols
     # A tool that transposes the array leaves DimensionNames stale, so the scales come first.
-    scales = h5py.Dataset(rain).dims[1]
+    scales = h5py.Dataset(rain).dims[rain.rank - 2]
     name = scales[0].name if len(scales) else text(rain, "DimensionNames").rpartition(",")[0]
     return not name.endswith("lat")
 
@@ -145,7 +158,11 @@ def _load_onwards(file: h5py.File, image: Image, window: Grid) -> np.ndarray:
         rows = slice(image.grid.shape[0] - rows.stop, image.grid.shape[0] - rows.start)
     rain = dataset(file, rain_path)
     times = slice(index, min(index + max(1, _BLOCK_VALUES // window.size), rain.shape[0]))
-    rate = window_of(rain, times, *((cols, rows) if lon_first else (rows, cols)), dtype="f4")
+    where = (cols, rows) if lon_first else (rows, cols)
+    if rain.rank == 2:
+        rate = window_of(rain, *where, dtype="f4")[None]
+    else:
+        rate = window_of(rain, times, *where, dtype="f4")
     rate = rate.transpose(0, 2, 1) if lon_first else rate
     rate = rate[:, ::-1] if north_first else rate
     if not (rate.min() >= 0 and rate.max() <= _MOST_RAIN):

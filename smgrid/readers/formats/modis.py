@@ -41,7 +41,7 @@ _KNOWN = (
 
 
 @contextmanager
-def _opened(path: str) -> Iterator[Any]:
+def opened(path: str) -> Iterator[Any]:
     hdf = require("pyhdf.SD", "modis")
     with _LIBRARY:
         try:
@@ -55,7 +55,7 @@ def _opened(path: str) -> Iterator[Any]:
 
 
 @contextmanager
-def _array(file: Any, name: str) -> Iterator[Any]:
+def selected(file: Any, name: str) -> Iterator[Any]:
     array = file.select(name)
     try:
         yield array
@@ -64,7 +64,7 @@ def _array(file: Any, name: str) -> Iterator[Any]:
 
 
 def _scan(local: str, path: str, request: Request) -> tuple[Grid | None, list[Image]]:
-    with _opened(local) as file:
+    with opened(local) as file:
         attrs, shapes = file.attributes(), {name: each[1] for name, each in file.datasets().items()}
         structure, core = (str(attrs.get(f"{part}Metadata.0", "")) for part in ("Struct", "Core"))
         if "GCTP_SNSOID" not in structure:
@@ -79,7 +79,7 @@ def _scan(local: str, path: str, request: Request) -> tuple[Grid | None, list[Im
         for variable, name in _chosen(list(shapes), request).items():
             if len(shapes[name]) != 2:
                 raise UnusableError(f"{name} is not one map")
-            with _array(file, name) as array:
+            with selected(file, name) as array:
                 own = array.attributes()
             known = next((each for each in _KNOWN if re.fullmatch(each.pattern, name)), None)
             own_units = known.units if known else str(own.get("units", "")).strip("\0 ")
@@ -163,15 +163,15 @@ def _load(local: str, image: Image, window: Grid) -> np.ndarray:
 
     def fetch(rows: slice, cols: slice) -> np.ndarray:
         where = (rows.start, cols.start), (rows.stop - rows.start, cols.stop - cols.start)
-        with _opened(local) as file:
-            with _array(file, name) as array:
+        with opened(local) as file:
+            with selected(file, name) as array:
                 stored, attrs = array.get(*where), array.attributes()
             low, high = attrs.get("valid_range", (-np.inf, np.inf))
             valid = (stored >= low) & (stored <= high)
             if isinstance(fill := attrs.get("_FillValue"), int | float):  # QC's is the text "NA"
                 valid &= stored != fill
             if flags:
-                with _array(file, flags) as array:
+                with selected(file, flags) as array:
                     valid &= array.get(*where) & 3 <= worst  # reliability's fill, -1, gives 3
         return np.where(valid, stored * scale + offset, np.nan)
 
