@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from smgrid.core.errors import SmgridError
-from smgrid.core.units import DAY
+from smgrid.core.units import DAY, HOUR
 
 MIN_COVERAGE = 0.9  # the share of a step that must be known, for the step to have a value
+_PASS_HOUR = 6  # SMAP's and SMOS's, in local solar time; the other pass is 12 h later
 
 Duration = str | float | timedelta | np.timedelta64
 Moment = str | date | np.datetime64
@@ -109,6 +110,17 @@ class Slots:
         if end is not None:
             last = math.floor((latest - self.offset) / self.step)
         return range(first, last + 1)
+
+
+def slots_for_passes(lon: np.ndarray, near_hours: float) -> tuple[Slots, float]:
+    """12-hour slots for SMAP at these longitudes, and the most hours from a pass to its slot.
+
+    They are at 00 and 12 UTC if no pass is further than ``near_hours`` from those.
+    """
+    passes, offsets = _PASS_HOUR - np.asarray(lon) / 15, np.arange(12)[:, None]
+    lags = np.abs((passes - offsets + 6) % 12 - 6).max(axis=1)
+    hour = 0 if lags[0] <= near_hours else int(lags.round(6).argmin())
+    return Slots(12 * HOUR, hour * HOUR), float(lags[hour])
 
 
 def show(seconds: float) -> str:

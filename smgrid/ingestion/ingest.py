@@ -76,7 +76,8 @@ def ingest(
         Which retrievals to keep: ``paper`` (the default), ``recommended`` or ``all``.
     step, offset
         Slots lie at ``offset`` after 00 UTC and every ``step`` from there: by default 00 and
-        12 UTC. A number is hours.
+        12 UTC. Where those would mix SMAP's two passes, as near Greenwich, the default is the
+        hours of the passes. A number is hours.
     retrieval_inputs
         Also keep brightness temperature and the other inputs of the retrieval.
     source
@@ -129,6 +130,8 @@ def ingest(
         settings = replace(earlier.settings, period=range(first, period.stop))
     else:
         check_target(store, overwrite)
+        if offset is None and slots == usual:
+            settings = replace(settings, free_period=(start, end))
 
     files = inputs_of(paths)
     if earlier or not are_series(files):
@@ -142,6 +145,7 @@ def ingest(
         raise SmgridError(f"{wrong} is for granules, not stations or series. Leave it out.")
     cube, totals = point_cube(files, choices, settings, max_distance, skip_bad)
     write_store(cube, store, overwrite=overwrite)
-    for message in ingest_warnings(recorded(cube, "ingest"), totals, slots):
+    record = recorded(cube, "ingest")
+    for message in ingest_warnings(record, totals, replace(slots, offset=record["offset_seconds"])):
         warn(message)
     return open_store(store)

@@ -1,14 +1,16 @@
 """Plan an ingest from a catalogue of granules: the cube's grid, its slots and the tasks."""
 
 from collections import defaultdict
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
-from smgrid.core.errors import SmgridError, option
+import numpy as np
+
+from smgrid.core.errors import SmgridError, option, warn
 from smgrid.core.units import HOUR
 from smgrid.core.variables import MEASURED, MOISTURE, in_words
 from smgrid.grids.box import Box
 from smgrid.grids.grid import EASE, Grid, cells_around, cells_in, cells_under
-from smgrid.grids.slots import Slots, show
+from smgrid.grids.slots import Moment, Slots, show, slots_for_passes
 from smgrid.readers.catalogue import Catalogue
 from smgrid.readers.choices import Choices
 from smgrid.readers.protocol import KEPT, Image
@@ -18,6 +20,8 @@ _SLAB_BYTES = 300e6
 _MOST_SLOTS = 64
 _FEWEST_SLABS = 16
 _MARGIN = 0.25  # degrees; over half of the widest cell of a cube that is not on its own lattice
+# A pass is up to 1.5 h off its nominal time, so if that is further from a slot it may miss it.
+_SAFE_HOURS = 4.5
 _NO_TIME = range(1)  # the slots of a static map, in the ledger
 # The variables that are for a whole step, and the variable that holds the coverage of each.
 COVERAGES = {
@@ -38,6 +42,29 @@ class Settings:
     retrieval_inputs: bool
     target: Grid | None = None  # the cube's grid, in an append
     choices: Choices = field(default_factory=lambda: Choices({}, {}, {}))
+    # The start and the end that were asked for, if the user has left the slots to smgrid.
+    free_period: tuple[Moment | None, Moment | None] | None = None
+
+    def for_passes(self, product: str, lon: np.ndarray) -> "Settings":
+        """With other slots, if the default ones would take two passes into one."""
+        lon = lon[~np.isnan(lon)]
+        if not (self.free_period and lon.size and product.startswith(("SMAP", "SMOS"))):
+            return self
+        slots, lag = slots_for_passes(lon, _SAFE_HOURS)
+        if lag > _SAFE_HOURS:
+            warn(
+                "The data span so many longitudes that no 12-hour slots suit them all. Near 0° and "
+                "180°, a morning and an evening pass may be averaged in one slot. Give a narrower "
+                f"{option('bbox')}, or {option('step', '6h')}."
+            )
+        if slots == self.slots or lag > _SAFE_HOURS:
+            return replace(self, free_period=None)
+        hour = slots.offset // HOUR
+        warn(
+            f"The slots are at {hour:02} and {hour + 12} UTC, so that the morning and the evening "
+            f"pass each have their own. {option('offset')} sets other times."
+        )
+        return replace(self, slots=slots, period=slots.between(*self.free_period), free_period=None)
 
     def crop(self, grid: Grid) -> Grid:
         """What must be read of a file's grid, as far as is known before all are scanned."""
@@ -169,6 +196,18 @@ def plan(
             for index, images in sorted(members.items())
         ]
     return Layout(grid, numbers, length, contents), slabs
+
+
+def with_slots_for_passes(found: Catalogue, settings: Settings) -> Settings:
+    """The slots stay as they are unless a pass comes near the border between two."""
+    slots = settings.slots
+    for image in found.of("soil_moisture") if settings.free_period else ():
+        margin = slots.step / 2 - _SAFE_HOURS * HOUR
+        if image.timing != "retrieval" or np.isnan(image.start):
+            continue
+        if len(slots.around(image.start - margin, image.end + margin)) > 1:
+            return settings.for_passes(image.label, target_of(found, settings).lon)
+    return settings
 
 
 def _in_order(found: Catalogue) -> list[str]:

@@ -51,6 +51,9 @@ def point_cube(
 ) -> tuple[xr.Dataset, dict[str, Any]]:
     """The cube, in memory, and the tallies for its warnings."""
     chosen, bad = choose_sources(files, choices, settings.quality, settings.box, skip_bad)
+    if (moisture := chosen.get("soil_moisture")) and moisture.kind == "satellite":
+        lon = np.array([place.lon for place in moisture.places], float)
+        settings = settings.for_passes(moisture.product, lon)
     return slotted_cube(chosen, bad, settings, max_km, skip_bad)
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from smgrid.core.variables import MOISTURE
 from smgrid.ingestion.append import Earlier
 from smgrid.ingestion.ledger import Ledger, kept_totals
-from smgrid.ingestion.plan import Settings, target_of
+from smgrid.ingestion.plan import Settings, target_of, with_slots_for_passes
 from smgrid.ingestion.revision import Revision, revise
 from smgrid.ingestion.versions import Releases, best_copies, releases_in
 from smgrid.parallel.tasks import run_tasks, task
@@ -64,6 +64,7 @@ def _select(found: Catalogue, settings: Settings, earlier: Earlier | None) -> Se
     own, names = before.get("choices", {}).get("sources", {}), before.get("products", {})
     sources = sources | own | {v: s for v, s in sources.items() if v in own and s != names.get(v)}
     settings = replace(settings, choices=replace(settings.choices, sources=sources))
+    settings = with_slots_for_passes(found, settings)
     running = [image for image in found.images if image.timing == "running"]
     kept = kept_totals(ledger, running[0]) if running else []
     # A cube with no note of how it took a variable's stamps took them as ends, and must go on so.

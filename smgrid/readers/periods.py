@@ -12,6 +12,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
+from smgrid.core.errors import option
 from smgrid.core.units import DAY, HOUR
 from smgrid.readers.intervals import cadence
 from smgrid.readers.problems import UnusableError
@@ -50,7 +51,7 @@ def era5_edition(
     bounded: bool,
     land: bool,
 ) -> Edition:
-    """``attrs`` are the variable's. It is ``bounded`` if its time bounds span about a day or more."""
+    """``attrs`` are the variable's. It is ``bounded`` if its bounds span about a day or more."""
     usual = cadence(stamps)
     on_firsts = bool((stamps - month_spans(stamps)[:, 0] < DAY).all())
     if re.search(r"\bmnth\b", f"{words} {history}"):
@@ -70,7 +71,9 @@ def era5_edition(
     if usual >= _SHORTEST_MONTH or (named and on_firsts):
         if not (bounded and _is_sum(attrs) and not land and not stated):
             unknown = "{} in a monthly file: m/day if the CDS's monthly means, or m if sums"
-            return Edition("" if bounded else "month", rain_units=unknown)
+            on_lasts = (month_spans(stamps)[:, 1] - stamps <= DAY).all()  # as xarray may stamp them
+            by_month = (on_firsts or on_lasts) and not (bounded or usual > 31 * DAY)
+            return Edition("month" if by_month else "", rain_units=unknown)
     elif (daily := _DAILY.search(history)) and not bounded:
         # The CDS moves rain by an hour less, since each hour's amount is stamped at its end.
         zone = (float(daily[2] or 0) + rain) * HOUR
@@ -81,8 +84,17 @@ def era5_edition(
     if bounded:
         plain = _is_sum(attrs) and not land and not stated
         return Edition(rain_units="{}" if plain else "{}, as a sum or a mean over some period")
+    if land and rain and usual == DAY and not (stamps % DAY).any():
+        return Edition(warning=_may_be_summed())
     lone = as_delivered and stamps.size == 1 and on_firsts and not stamps[0] % DAY
     return Edition(warning=_MAY_BE_MONTHLY * lone)
+
+
+def _may_be_summed() -> str:
+    return (
+        "ERA5-Land's rain at 00 UTC is taken as the total of the day before, as the CDS gives it. "
+        f"If you have summed each date's hours, add {option('units', {'precipitation': 'm'})}."
+    )
 
 
 def _is_sum(attrs: Mapping[str, Any]) -> bool:

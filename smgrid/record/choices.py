@@ -7,18 +7,15 @@ import numpy as np
 
 from smgrid.core.errors import SmgridError, option, warn
 from smgrid.core.options import check_choice
-from smgrid.core.units import HOUR
 from smgrid.grids.box import Box
 from smgrid.grids.grid import cells_in
-from smgrid.grids.slots import Moment, Slots, parse_period, show
+from smgrid.grids.slots import Moment, Slots, parse_period, show, slots_for_passes
 from smgrid.readers.area import LATTICE, Area
 
-STEP = 12 * HOUR
 RAINS = ("imerg", "imerg-daily", "nldas")
 TEMPERATURE = "merra2"
 _NLDAS = Box(-125, 25, -67, 53)
 _SMAP_BEGINS = parse_period("start", "2015-03-31")[0]
-_PASS_HOUR = 6  # local solar time; the other pass is 12 h later
 _NEAR_HOURS = 2.5
 
 
@@ -46,10 +43,7 @@ def slots_for(area: Area) -> tuple[Slots, float]:
         lon = area.sites.lon.to_numpy()
     else:
         lon = np.concatenate([cells_in(LATTICE, box).lon for box in area.boxes])
-    passes, offsets = _PASS_HOUR - lon / 15, np.arange(12)[:, None]
-    lags = np.abs((passes - offsets + 6) % 12 - 6).max(axis=1)
-    hour = 0 if lags[0] <= _NEAR_HOURS else int(lags.round(6).argmin())
-    return Slots(STEP, hour * HOUR), float(lags[hour])
+    return slots_for_passes(lon, _NEAR_HOURS)
 
 
 def period_of(start: Moment, end: Moment | None, slots: Slots) -> tuple[float, float]:

@@ -45,9 +45,7 @@ def test_a_station_is_named_without_its_folder(tmp_path):
     assert "['meadow']" in labels
 
 
-@pytest.mark.parametrize(
-    "name", ["SMAP_L3.h5", "a.nc4", "a.csv", "a.zip"]
-)
+@pytest.mark.parametrize("name", ["SMAP_L3.h5", "a.nc4", "a.csv", "a.zip"])
 @pytest.mark.parametrize(
     "page",
     [

@@ -54,7 +54,7 @@ def _held(name: str, dims: tuple[str, ...], values: np.ndarray, attrs: dict[str,
 
 
 def _smap_l4(part: Group) -> Group:
-    """Its x and y are metres on EASE-Grid 2.0, or degrees once regridded. A subset may lack them."""
+    """Its x and y are metres, or degrees once regridded. A subset may have only cell_lat."""
     arrays = dict(part.arrays)
     layer = next(array for name, array in arrays.items() if _L4_LAYER.fullmatch(name))
     if all(name in arrays and len(arrays[name].dims) == 1 for name in "yx"):

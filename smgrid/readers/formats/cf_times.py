@@ -100,7 +100,7 @@ class Times:
                     f"leave out {option('units')}."
                 )
         elif variable == "precipitation" or (variable in MEASURED and not period):
-            warning = self.edition.warning
+            warning = self.edition.warning if period or not units else ""
         return {"meaning": meaning, "warning": warning}
 
     def retrieval_warning(self) -> str:
