@@ -19,6 +19,7 @@ Paths = Location | Iterable[Location]
 
 # What archives and download scripts leave beside granules.
 _COMPANIONS = (
+    *(".hdr", ".prj", ".stx", ".stn.csv", ".tfw", ".ovr", ".idx"),  # beside rasters and GRIB
     *(".cmr", ".dmrpp", ".met", ".qa", ".xml", ".json", ".md5", ".sha256"),
     *(".txt", ".md", ".pdf", ".png", ".jpg", ".log", ".py", ".sh", ".ipynb", ".ini", ".db"),
 )
@@ -87,6 +88,8 @@ def _is_companion(path: str) -> bool:
     name = os.path.basename(path).lower()
     if name.startswith("crnh") and name.endswith(".txt"):  # USCRN's hourly files
         return False
+    if name.startswith("spl") and name.endswith(("-lookup.csv", "-statistics.csv", "-qa.csv")):
+        return True  # what AppEEARS adds to SMAP's GeoTIFFs
     return name.endswith(_COMPANIONS) or name.startswith("~$")  # Excel's mark of an open file
 
 

@@ -74,6 +74,11 @@ class Product:
     # Whether an earlier release read it as a grid of no known product. Such a cube goes on so.
     once_unknown: bool = False
 
+    # For GeoTIFF and BIL: a pattern for the file's name, less its suffix. Its groups are any of
+    # Y, m, d, j, H and M for the date, part (of a month), layer, stage and overpass.
+    raster: str = ""
+    day_begins: int = 0  # in seconds after 00 UTC on the date in the name
+
     # For tables.
     fills: tuple[float, ...] = ()  # missing values, beside the usual ones such as -9999
     clock: str = ""  # the zone and the form of dates, in the user's words: "day-first,UTC+1"
@@ -199,6 +204,7 @@ _C3S_MEANS = Product(
     period="month",
     edition=_CCI_EDITION,
 )
+_APPEEARS_DAY = r"_(?:doy)?(?P<Y>\d{4})(?:(?<=doy\d{4})(?P<j>\d{3})|(?P<m>\d\d)(?P<d>\d\d))"
 
 # The first that fits a file is taken.
 PRODUCTS = [
@@ -385,6 +391,51 @@ PRODUCTS = [
         step=DAY,
         stamp="date",
         edition=r"GLEAM_(v\d+\.\d+[a-z]?)",
+    ),
+    Product(
+        "CHIRPS GeoTIFF",
+        "model",
+        {"precipitation": ("precip",)},
+        raster=r"chirps-v\d\.\d\.(?:(?P<stage>rnl|sat|prelim)\.)?(?P<Y>\d{4})"
+        r"(?:\.(?P<m>\d\d)(?:\.(?P<d>\d\d)|\.(?P<part>[1-6]))?)?",
+        units={"precip": "mm"},
+        edition=r"(v\d\.\d)\.(rnl)?",  # its days are split by ERA5, and the others' by IMERG
+    ),
+    Product(
+        "PRISM",
+        "model",
+        {
+            "precipitation": ("ppt",),
+            "air_temperature": ("tmean",),
+            "maximum_air_temperature": ("tmax",),
+            "minimum_air_temperature": ("tmin",),
+        },
+        raster=r"prism_(?P<layer>ppt|tmean|tmax|tmin)_"
+        r"(?:(?P<stage>stable|provisional|early)_\d+k?m[DM]\d|[a-z]{2}_\d+[ms])"
+        r"_(?P<Y>\d{4})(?P<m>\d\d)?(?P<d>\d\d)?(?:_bil)?",
+        units={"ppt": "mm"} | dict.fromkeys(("tmean", "tmax", "tmin"), "degC"),
+        day_begins=-12 * HOUR,
+    ),
+    Product(
+        "SMAP L3 GeoTIFF",
+        "satellite",
+        {"soil_moisture": ("soil_moisture",)},
+        raster=r"SPL3SMP(?:_E)?\.\d{3}_Soil_Moisture_Retrieval_Data_(?P<overpass>[AP]M)_"
+        rf"(?P<layer>\w+?)(?:_pm)?{_APPEEARS_DAY}(?:T?\d{{6}})?_aid\d+",
+        units={"soil_moisture": "m3 m-3"},
+        rules=SMAP_RULES,
+        edition=r"(SPL3SMP(?:_E)?\.\d{3})",
+    ),
+    Product(
+        "SMAP L4 GeoTIFF",
+        "model",
+        {"soil_moisture": ("sm_surface",)},
+        raster=r"SPL4SMGP\.\d{3}_Geophysical_Data_(?P<layer>sm_surface|sm_rootzone|sm_profile)"
+        rf"{_APPEEARS_DAY}T?(?P<H>\d\d)(?P<M>30)00_aid\d+",
+        units={"soil_moisture": "m3 m-3"},
+        step=3 * HOUR,
+        stamp="middle",
+        edition=r"(SPL4SMGP\.\d{3})",
     ),
 ]
 

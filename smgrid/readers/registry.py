@@ -10,6 +10,7 @@ from smgrid.readers.formats import (
     cf_grid,
     cf_series,
     geotiff,
+    grib,
     imerg,
     ismn,
     jaxa,
@@ -35,6 +36,7 @@ READERS = [
     cf_grid.TRMM_READER,  # before MODIS, which takes any other HDF4 file
     modis.READER,
     geotiff.READER,
+    grib.READER,
     parflow.READER,
     cf_grid.READER,
     uscrn.READER,  # before ISMN, as its first line would pass for ISMN's
@@ -97,6 +99,6 @@ def detected(path: str, *, points_only: bool = False) -> Iterator[tuple[Reader, 
                 return
         if head.startswith(b"PK"):
             raise UnusableError(
-                "it is a zip with no ISMN .stm file or NetCDF grid in it; unzip it first"
+                "it is a zip with no ISMN .stm file, NetCDF grid, GRIB or raster; unzip it first"
             )
         raise UnusableError(UNKNOWN if head or is_store else f"{UNKNOWN} (it is empty)")

@@ -119,7 +119,7 @@ def test_geotiffs_join_a_cube_as_means_majorities_and_dated_maps(tmp_path):
         ({}, "porosity", None, "units=.'porosity': 'UNITS"),
         ({}, "porosity", "m3/m3", "outside 0 to 1"),
         ({}, "soil_moisture", "vol%", "no date"),
-        ({}, "precipitation", "mm", "what time"),
+        ({}, "precipitation", "mm", "no date"),
     ],
 )
 def test_odd_geotiff_is_refused(tmp_path, profile, variable, units, words):

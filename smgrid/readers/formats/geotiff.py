@@ -1,9 +1,9 @@
-"""GeoTIFF maps, such as elevation, soil texture and land cover."""
+"""GeoTIFF and BIL maps: CHIRPS, PRISM, SMAP from AppEEARS, and any that the user names."""
 
+import math
 import re
-import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import closing, contextmanager
+from dataclasses import replace
 from datetime import datetime
 from typing import Any, NamedTuple
 
@@ -11,46 +11,110 @@ import numpy as np
 import pandas as pd
 
 from smgrid.core.errors import option
-from smgrid.core.extras import require
 from smgrid.core.paths import file_name
-from smgrid.core.units import DAY
-from smgrid.core.variables import MEASURED
+from smgrid.core.units import DAY, HOUR, Conversion
+from smgrid.core.variables import MEASURED, WEATHER
 from smgrid.grids.grid import Grid
 from smgrid.grids.placement import IrregularError, Placement, place
 from smgrid.readers.choices import MOST_CELLS, converted, matches_name, units_of
-from smgrid.readers.files import local_copy
-from smgrid.readers.problems import UnusableError
-from smgrid.readers.protocol import CLASSES, STATIC, Image, Reader, Request
+from smgrid.readers.files import Member
+from smgrid.readers.formats.raster_files import Rasters, beside, exists, is_raster, open_raster
+from smgrid.readers.formats.raster_names import (
+    KnownName,
+    Period,
+    dated,
+    known_name,
+    overpass_seconds,
+    period_of,
+    with_digits,
+)
+from smgrid.readers.problems import (
+    ROUNDING_MM,
+    NothingWantedError,
+    UnusableError,
+    errors_of,
+    impossible,
+)
+from smgrid.readers.protocol import (
+    CLASSES,
+    STATIC,
+    Image,
+    Reader,
+    Request,
+    Retrievals,
+    Stamping,
+    Timing,
+)
 
 NAME = "GeoTIFF"
-_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _LONGEST_SIDE = 2**22  # cells
-_DIGITS = {"%Y": 4, "%j": 3, "%m": 2, "%d": 2, "%H": 2, "%M": 2}
 _RESERVED = ("x", "y", "time", "lat", "lon", "crs", "flag", "status")
+_SMAP_TIME, _SMAP_EPOCH = "tb_time_seconds", 946_728_000  # seconds since 2000-01-01 12:00
+_PASS_DOUBT = 1.25 * HOUR  # how far from 06:00 or 18:00 local time SMAP sees a cell
 
 
 class _Band(NamedTuple):
     number: int
-    period: tuple[float, float] | None = None  # from the file's name
+    period: Period | None = None  # from the file's name
 
 
-@contextmanager
-def _open(path: str) -> Iterator[Any]:
-    rasterio = require("rasterio", "geotiff")
-    # The scan refuses a file with no position. In threads, catch_warnings could hide any warning.
-    warnings.filterwarnings("ignore", category=rasterio.errors.NotGeoreferencedWarning)
-    with local_copy(path) as local, closing(rasterio.open(local, driver="GTiff")) as file:
-        yield file
+class _Layer(NamedTuple):
+    member: Member
+    placement: Placement
+    band: int
+    change: Conversion
 
 
-def _scan(file: Any, path: str, request: Request) -> tuple[Grid | None, list[Image]]:
-    placement, images = _placement(file), []
-    for variable, band in (_named(file, path, request.names) or _unnamed(file, path)).items():
+def _scan(rasters: Rasters, path: str, request: Request) -> tuple[Grid | None, list[Image]]:
+    images: list[Image] = []
+    unwanted = ""
+    for member in rasters.members():
+        file = rasters.open(member)
+        bands, known = _named(file, str(member), request.names), known_name(member)
+        if known is None or _is_plain_map(known, member, bands, request):
+            images += _maps(file, member, bands or _unnamed(file, str(member)), request)
+        elif variables := _variables(known, bands, request):
+            images += [_product_image(file, member, known, each, request) for each in variables]
+        elif not _serves_another(known, member):
+            advice = option("variable", {"NAME": known.layer})
+            unwanted = f"its layer {known.layer} is not read unless you add {advice}"
+    if unwanted and not images:
+        raise NothingWantedError(unwanted)
+    return images[0].grid if images else None, images
+
+
+def _placement(file: Any, known: KnownName | None = None) -> Placement:
+    dx, skew_x, west, skew_y, dy, top = file.transform[:6]
+    # A product's BIL is in degrees, even if its .prj file has been left behind.
+    crs = file.crs.to_wkt() if file.crs else "" if known and file.driver == "EHdr" else None
+    if crs is None or file.transform.is_identity:
+        raise UnusableError("the map has no projection or no position; set them with gdal_edit")
+    if skew_x or skew_y:
+        raise UnusableError("its cells are rotated; make it north-up with gdalwarp")
+    if max(file.shape) > _LONGEST_SIDE or any("complex" in kind for kind in file.dtypes):
+        raise UnusableError("it is too large, or holds complex numbers")
+    y, x = top + (np.arange(file.height) + 0.5) * dy, west + (np.arange(file.width) + 0.5) * dx
+    try:
+        return place(y, x, crs, abs(dy if file.height == 1 else dx))
+    except IrregularError as error:
+        raise UnusableError(str(error)) from None
+
+
+def _timing(variable: str, change: Conversion) -> Timing:
+    if variable == "precipitation":
+        return "running" if change.running else "total"
+    return "mean" if variable == "air_temperature" else "state"
+
+
+# Maps of no known product
+
+
+def _maps(file: Any, member: Member, bands: dict[str, _Band], request: Request) -> Iterator[Image]:
+    placement = _placement(file)
+    for variable, band in bands.items():
         index, period = band.number - 1, band.period or _tagged_time(file)
-        if variable in ("precipitation", "air_temperature"):
-            raise UnusableError(f"a GeoTIFF cannot say what time its {variable} covers; use NetCDF")
         if variable in MEASURED and not period:
-            example = option("variable", {variable: "sm_%Y%m%d.tif"})
+            example = option("variable", {variable: "name_%Y%m%d.tif"})
             raise UnusableError(f"its {variable} has no date; show where it is, as in {example}")
         paletted = file.colorinterp[index].name == "palette"
         own = CLASSES if paletted else file.units[index] or file.tags(band.number).get("units", "")
@@ -62,26 +126,27 @@ def _scan(file: Any, path: str, request: Request) -> tuple[Grid | None, list[Ima
                 f"they are classes, add {option('units', {variable: CLASSES})}; if not, give its "
                 "units."
             )
-        layer = (placement, band.number, change)
-        where = (path, NAME, layer, placement.grid, *(period or STATIC), "", ())
-        timing: Any = "state" if period else "static"
-        images.append(Image(*where, variable=variable, timing=timing, units=units, warning=warning))
-    return placement.grid, images
+        layer = _Layer(member, placement, band.number, change)
+        where = (member.path, NAME, layer, placement.grid, *(period or STATIC), "", ())
+        timing = _timing(variable, change) if period else "static"
+        image = Image(*where, variable=variable, timing=timing, units=units, warning=warning)
+        yield _over_its_interval(image, band) if variable in WEATHER else image
 
 
-def _placement(file: Any) -> Placement:
-    dx, skew_x, west, skew_y, dy, top = file.transform[:6]
-    if file.crs is None or file.transform.is_identity:
-        raise UnusableError("the TIFF has no projection or no position; set them with gdal_edit")
-    if skew_x or skew_y:
-        raise UnusableError("its cells are rotated; make it north-up with gdalwarp")
-    if max(file.shape) > _LONGEST_SIDE or any("complex" in kind for kind in file.dtypes):
-        raise UnusableError("it is too large, or holds complex numbers")
-    y, x = top + (np.arange(file.height) + 0.5) * dy, west + (np.arange(file.width) + 0.5) * dx
-    try:
-        return place(y, x, file.crs.to_wkt(), abs(dy if file.height == 1 else dx))
-    except IrregularError as error:
-        raise UnusableError(str(error)) from None
+def _over_its_interval(image: Image, band: _Band) -> Image:
+    """Rain or air temperature is for the period in its name, or else ends at its time."""
+    if image.timing == "running":
+        return replace(image, start=image.end, stamp=image.end)
+    if image.start == image.end:  # the spacing of all the files gives the length
+        stamping = Stamping("unstated" if band.period else "end or month")
+        return replace(image, start=math.nan, end=math.nan, stamp=image.end, stamping=stamping)
+    length = image.end - image.start
+    period = "UTC day" if length == DAY else "month" if length <= 31 * DAY else "year"
+    warning = (
+        f"Each map of {image.variable} is taken to cover the {period} in its name, and no more. "
+        "For other intervals, use NetCDF with time bounds."
+    )
+    return replace(image, stamp=image.end, meaning=f"the {period} in its name", warning=warning)
 
 
 def _named(file: Any, path: str, names: Mapping[str, str]) -> dict[str, _Band]:
@@ -93,17 +158,17 @@ def _named(file: Any, path: str, names: Mapping[str, str]) -> dict[str, _Band]:
             pattern, number = numbered[1], int(numbered[2])
         if file.descriptions.count(text) == 1:
             bands[variable] = _Band(file.descriptions.index(text) + 1)
-        elif matches_name(path, _with_digits(pattern)):
+        elif matches_name(path, with_digits(pattern)):
             if not (0 < number <= file.count or (not numbered and file.count == 1)):
                 example = option("variable", {variable: f"{pattern}:1"})
                 raise UnusableError(f"it has {file.count} band(s); choose one, as in {example}")
-            bands[variable] = _Band(number or 1, _dated(path, pattern))
+            bands[variable] = _Band(number or 1, dated(path, pattern))
     return bands
 
 
 def _unnamed(file: Any, path: str) -> dict[str, _Band]:
     """Each band, under its description or else the file's name."""
-    stem, bands = file_name(path).rsplit(".", 1)[0], {}
+    stem, bands = _stem(path), {}
     for number, description in enumerate(file.descriptions, 1):
         alone = file.descriptions.count(description) == 1
         name = _identifier((description or stem) + ("" if alone else f"_{number}"))
@@ -113,38 +178,16 @@ def _unnamed(file: Any, path: str) -> dict[str, _Band]:
     return bands
 
 
+def _stem(path: str) -> str:
+    return file_name(path).removesuffix(".gz").rsplit(".", 1)[0]
+
+
 def _identifier(text: str) -> str:
     name = re.sub(r"\W+", "_", text, flags=re.ASCII).strip("_")
     return name if name[:1].isalpha() else f"map_{name}"
 
 
-def _with_digits(pattern: str) -> str:
-    return re.sub("|".join(_DIGITS), lambda code: "[0-9]" * _DIGITS[code[0]], pattern)
-
-
-def _dated(path: str, pattern: str) -> tuple[float, float] | None:
-    """The year, month, day or instant at the pattern's % codes."""
-    pattern = file_name(pattern)
-    if not (codes := re.findall("|".join(_DIGITS), pattern)):
-        return None
-    wild = {"*": ".*?", "?": "."} | {code: rf"(\d{{{n}}})" for code, n in _DIGITS.items()}
-    expression = "".join(wild.get(part) or re.escape(part) for part in re.findall("%.|.", pattern))
-    found = re.search(expression, file_name(path))
-    try:
-        if not found or "%Y" not in codes or len(set(codes)) < len(codes):
-            raise ValueError
-        start = pd.Timestamp(datetime.strptime(" ".join(found.groups()), " ".join(codes)))
-    except ValueError:
-        raise UnusableError(f"its name has no date of the form {pattern}") from None
-    if "%H" in codes:
-        return start.timestamp(), start.timestamp()
-    if "%d" in codes or "%j" in codes:
-        return start.timestamp(), start.timestamp() + DAY
-    end = start + pd.DateOffset(months=1 if "%m" in codes else 12)
-    return start.timestamp(), end.timestamp()
-
-
-def _tagged_time(file: Any) -> tuple[float, float] | None:
+def _tagged_time(file: Any) -> Period | None:
     """As ``smgrid export`` writes it."""
     try:
         instant = pd.Timestamp(datetime.fromisoformat(file.tags().get("time", ""))).timestamp()
@@ -153,8 +196,116 @@ def _tagged_time(file: Any) -> tuple[float, float] | None:
     return instant, instant
 
 
-def _load(file: Any, image: Image, window: Grid) -> np.ndarray:
-    placement, band, change = image.layer
+# Products that are known by their files' names
+
+
+def _is_plain_map(
+    known: KnownName, member: Member, bands: dict[str, _Band], request: Request
+) -> bool:
+    """Whether the user gives the file a name of their own, or a cube has already taken it so."""
+    taken = (request.earlier.get(name, "") for name in (*bands, _identifier(_stem(str(member)))))
+    return bool(bands.keys() - known.product.gives.keys()) or any(
+        product.startswith(f"{NAME} on ") for product in taken
+    )
+
+
+def _variables(known: KnownName, bands: dict[str, _Band], request: Request) -> list[str]:
+    gives, layer = known.product.gives, known.layer.lower()
+    asked = [variable for variable, name in request.names.items() if name.lower() == layer]
+    usual = [v for v in gives if layer in gives[v] and (v in bands or v not in request.names)]
+    return asked or usual or ([] if _is_auxiliary(known) else list(bands))
+
+
+def _is_auxiliary(known: KnownName) -> bool:
+    screened = (name for rules in known.product.rules.values() for _, name, _ in rules)
+    return known.layer in (_SMAP_TIME, *screened)
+
+
+def _serves_another(known: KnownName, member: Member) -> bool:
+    """Whether it holds the flags or the times of a file of soil moisture beside it."""
+    return _is_auxiliary(known) and _sister(known, member, "soil_moisture") is not None
+
+
+def _sister(known: KnownName, member: Member, layer: str) -> Member | None:
+    other = beside(member, known.with_part("layer", layer))
+    return other if exists(other) else None
+
+
+def _product_image(
+    file: Any, member: Member, known: KnownName, variable: str, request: Request
+) -> Image:
+    if file.count != 1:
+        raise UnusableError(f"it has {file.count} bands, but a file of {known.label} has one")
+    placement, own = _placement(file, known), known.product.units
+    usual = own.get(known.layer.lower()) or own.get(variable, "")
+    units, change = units_of(variable, request.units, usual)
+    start, end = period_of(known, member, file.tags().get("TIFFTAG_DOCUMENTNAME", ""))
+    image = Image(
+        *(member.path, NAME, _Layer(member, placement, 1, change), placement.grid, start, end),
+        *(known.part("stage").lower(), known.rank),
+        variable=variable,
+        timing=_timing(variable, change),
+        product=known.label,
+        units=units,
+        stamp=(start + end) / 2 if known.product.stamp == "middle" else end,
+    )
+    if not known.part("overpass"):
+        return image
+    if variable != "soil_moisture":
+        seconds = float(np.median(overpass_seconds(start, known.pass_hour, image.grid.lon)))
+        return replace(image, start=seconds, end=seconds, stamp=None)
+    return _overpass(file, replace(image, timing="retrieval", stamp=None), known, request)
+
+
+def _overpass(file: Any, image: Image, known: KnownName, request: Request) -> Image:
+    """With the first and last time in the crop, and a warning of the layers that it lacks."""
+    member, window = image.layer.member, request.crop(image.grid)
+    rules = known.product.rules.get(request.quality, [])
+    lacking = [name for _, name, _ in rules if not _sister(known, member, name)]
+    notes = []
+    if lacking:
+        notes.append(
+            f"Some SMAP GeoTIFFs have no file of {' or '.join(lacking)} beside them, so quality "
+            f"{request.quality!r} is not applied in full. Request those layers too."
+        )
+    seconds = np.empty(0)
+    if window.size:
+        seconds = _acquired(image, window, _values(file, image.layer, window))
+        seconds = seconds[~np.isnan(seconds)]
+    near_midnight = np.abs(seconds % DAY - DAY / 2) > DAY / 2 - _PASS_DOUBT
+    if near_midnight.any() and not _sister(known, member, _SMAP_TIME):
+        notes.append(
+            "SMAP passes here near 00 UTC, so a GeoTIFF's name does not tell whether at the start "
+            f"or the end of its day, and some times may be a day out. Request {_SMAP_TIME} too."
+        )
+    start, end = (seconds.min(), seconds.max()) if seconds.size else (math.nan, math.nan)
+    return replace(image, start=float(start), end=float(end), warning=" ".join(notes))
+
+
+def _acquired(image: Image, window: Grid, values: np.ndarray) -> np.ndarray:
+    """When each cell that has a value was seen."""
+    member = image.layer.member
+    known = known_name(member)
+    assert known is not None
+    seconds = overpass_seconds(period_of(known, member, "")[0], known.pass_hour, window.lon)
+    if (own := _sister_values(known, image.layer, _SMAP_TIME, window)) is not None:
+        seconds = np.where(own > 0, own + _SMAP_EPOCH, seconds)
+    return np.where(np.isnan(values), np.nan, seconds)
+
+
+def _sister_values(known: KnownName, layer: _Layer, name: str, window: Grid) -> np.ndarray | None:
+    if (member := _sister(known, layer.member, name)) is None:
+        return None
+    with errors_of(member), open_raster(member) as file:
+        if _placement(file, known) != layer.placement:
+            raise UnusableError("its cells are not those of the soil moisture beside it")
+        return _values(file, layer, window, np.float64 if name == _SMAP_TIME else np.float32)
+
+
+# Values
+
+
+def _values(file: Any, layer: _Layer, window: Grid, dtype: Any = np.float32) -> np.ndarray:
     if window.size > MOST_CELLS:
         raise UnusableError(
             f"{window.size:,} of its cells are needed, over the limit of {MOST_CELLS:,}; give a "
@@ -163,15 +314,41 @@ def _load(file: Any, image: Image, window: Grid) -> np.ndarray:
 
     def fetch(rows: slice, cols: slice) -> np.ndarray:
         spans = ((rows.start, rows.stop), (cols.start, cols.stop))
-        stored = file.read(band, window=spans, masked=True)
+        stored = file.read(layer.band, window=spans, masked=True)
         with np.errstate(over="ignore"):  # a float64 fill
-            values = stored.astype(np.float32).filled(np.nan)
+            values = stored.astype(dtype).filled(np.nan)
         values[(values == -9999) | (values == -32768)] = np.nan  # fills that may be undeclared
-        return values * file.scales[band - 1] + file.offsets[band - 1]
+        return values * file.scales[layer.band - 1] + file.offsets[layer.band - 1]
 
-    return converted(placement.read(window, fetch), image.variable, change).astype(np.float32)
+    return layer.placement.read(window, fetch)
+
+
+def _load(
+    rasters: Rasters, image: Image, window: Grid, quality: str = "all", extras: bool = False
+) -> np.ndarray | Retrievals:
+    layer: Any = image.layer
+    values, change = _values(rasters.open(layer.member), layer, window), layer.change
+    if image.timing == "retrieval":
+        return _retrievals(image, window, (values * change.scale).astype(np.float32), quality)
+    if change.per_second:
+        change = Conversion(change.scale * (image.end - image.start))
+    if image.variable == "precipitation":
+        values[(values < 0) & (values * change.scale > -ROUNDING_MM)] = 0
+    return converted(values, image.variable, change).astype(np.float32)
+
+
+def _retrievals(image: Image, window: Grid, values: np.ndarray, quality: str) -> Retrievals:
+    layer: Any = image.layer
+    known = known_name(layer.member)
+    assert known is not None
+    found = Retrievals(_acquired(image, window, values), {image.variable: values})
+    for rule, name, fails in known.product.rules.get(quality, []):
+        if (flags := _sister_values(known, layer, name, window)) is not None:
+            found.failed[rule] = fails(flags)
+    found.failed |= {r: odd for r, odd in impossible(image.variable, values).items() if odd.any()}
+    return found
 
 
 READER = Reader(
-    NAME, _scan, _load, sniff=lambda _, head: head.startswith(_SIGNATURES), open=_open, named=True
+    NAME, _scan, _load, sniff=is_raster, open=Rasters, named=True, extras=(), porosity=False
 )
