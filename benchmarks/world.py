@@ -24,7 +24,7 @@ from smgrid.cube.schema import UNFINISHED_KEY
 from smgrid.grids.grid import EASE, TENTH_DEGREE
 from smgrid.grids.slots import Slots
 from smgrid.ingestion import granules as granules_module
-from smgrid.ingestion import transpose
+from smgrid.ingestion import selection, transpose
 from smgrid.ingestion.plan import Settings
 from smgrid.parallel import tasks as tasks_module
 from smgrid.readers.catalogue import Catalogue
@@ -116,7 +116,7 @@ def main(folder):
         stack.enter_context(warnings.catch_warnings(action="ignore"))
         for module in (granules_module, write):
             stack.enter_context(patch.object(module, "seal", seal_empty))
-        for module in (granules_module, transpose, write):
+        for module in (selection, transpose, write):
             stack.enter_context(patch.object(module, "run_tasks", scales))
         scales.start("ingest")
         options = {"skip_bad": False, "overwrite": False, "earlier": None}
