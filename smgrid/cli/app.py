@@ -24,7 +24,7 @@ from smgrid.cli import (
     validate,
 )
 from smgrid.cli.terminal import reporting
-from smgrid.core.errors import spelled
+from smgrid.core.errors import spelled, typed_arguments
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -79,6 +79,7 @@ def _options(
 
 def main() -> None:
     atexit.register(gc.freeze)  # the last garbage collection takes a sixth of a small job's time
+    typed_arguments[:] = sys.argv[1:]
     try:
         app(prog_name="smgrid")
     except SmgridError as error:

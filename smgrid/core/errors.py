@@ -15,6 +15,7 @@ from contextlib import contextmanager
 _START, _MIDDLE, _END = "\ue000", "\ue001", "\ue002"
 _SPELLINGS = re.compile(f"{_START}(.*?){_MIDDLE}(.*?){_END}", re.DOTALL)
 _on_command_line = False
+typed_arguments: list[str] = []  # what followed `smgrid`, for a message that gives it back mended
 
 
 class SmgridError(Exception):

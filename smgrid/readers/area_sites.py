@@ -12,15 +12,14 @@ import pandas as pd
 
 from smgrid.core.errors import SmgridError, option
 from smgrid.grids.geometry import signed_longitude
-from smgrid.readers.formats.table import _site_names
+from smgrid.readers.formats.table_sites import site_names
 from smgrid.readers.formats.table_columns import numbers
 from smgrid.readers.formats.table_frame import frame_columns
+from smgrid.readers.formats.table_header import Header, header_of
 from smgrid.readers.formats.table_text import (
     Column,
-    Header,
     Sheet,
     columns,
-    header_of,
     sheets,
     split_units,
     western,
@@ -173,7 +172,7 @@ def _rows(held: dict[str, Column], path: str) -> list[Site]:
     lat, lon = (numbers(held[role], "lon") for role in ("lat", "lon"))
     names = [""] * rows.size
     if site := held.get("site"):
-        words = _site_names(site, path)
+        words = site_names(site, path)
         names = [words[code] for code in site.codes]
     for row, line in enumerate(held["lat"].lines):
         where = f"{held['lat'].line_word} {line}"

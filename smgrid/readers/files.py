@@ -86,7 +86,7 @@ def expand(paths: Paths) -> list[str]:
 
 def _is_companion(path: str) -> bool:
     name = os.path.basename(path).lower()
-    if name.startswith("crnh") and name.endswith(".txt"):  # USCRN's hourly files
+    if name.startswith(("crnh", "crnd")) and name.endswith(".txt"):  # USCRN's files
         return False
     if name.startswith("spl") and name.endswith(("-lookup.csv", "-statistics.csv", "-qa.csv")):
         return True  # what AppEEARS adds to SMAP's GeoTIFFs

@@ -1,5 +1,10 @@
 """How a reader reports an unusable file, or values that cannot be true."""
 
+import ast
+import os
+import re
+import shlex
+import subprocess
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator, Mapping
@@ -7,10 +12,11 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from smgrid.core.errors import SmgridError, option
+from smgrid.core.errors import SmgridError, either, option, spelled, typed_arguments, warn
 from smgrid.core.variables import LIMITS, VARIABLES
 
 UNKNOWN = "not in a format that smgrid reads"
+_OFFER = re.compile(r"\b(units|variable)=(\{'\w+': '[^'\\]*'\})")  # as ``option`` writes it
 ROUNDING_MM = 0.05  # by which packing can take rain below zero, or make a running total fall
 
 
@@ -20,10 +26,13 @@ class GranuleError(SmgridError):
     def __init__(self, path: str, reason: str) -> None:
         super().__init__(path, reason)
         self.path, self.reason, self.text = path, reason, f"{path}: {reason}."
+        self.mended = ""  # the command that settles the reason
 
 
 class UnusableError(Exception):
     """A reader raises this with the reason alone, and ``errors_of`` adds the path."""
+
+    mended = ""  # the command that settles the reason
 
 
 class NothingWantedError(UnusableError):
@@ -43,7 +52,68 @@ def check_bad(bad: list[GranuleError], skip_bad: bool, hopeless: bool) -> None:
         others = len({error.path for error in bad}) - 1
         more = f" {others} more cannot be read either." if others else ""
         hint = f" {option('skip_bad', True)} goes on without {'them' if others else 'it'}."
-        raise SmgridError(bad[0].text + more + ("" if hopeless else hint)) from None
+        text = bad[0].text.removesuffix(bad[0].mended) + more + ("" if hopeless else hint)
+        raise SmgridError(text + bad[0].mended) from None
+
+
+class Problems:
+    """All that is wrong with one file, so that the user hears of it at once.
+
+    A fault stops the reading. A doubt is only a warning, unless there is a fault too.
+    """
+
+    def __init__(self, path: str, time_units: str = "") -> None:
+        self.path, self.time_units = path, time_units
+        self.faults: list[str] = []
+        self.doubts: list[str] = []
+
+    @contextmanager
+    def noted(self) -> Iterator[None]:
+        """A fault ends only this block."""
+        try:
+            yield
+        except UnusableError as error:
+            self.faults.append(str(error))
+
+    def error(self) -> UnusableError:
+        reasons = list(dict.fromkeys((*self.faults, *self.doubts)))
+        listed = f"it has {len(reasons)} problems:" + ".".join(f"\n- {each}" for each in reasons)
+        error = UnusableError(listed if reasons[1:] else reasons[0])
+        error.mended = self._mended(reasons)
+        return error
+
+    def tell(self) -> None:
+        if self.faults:
+            raise self.error()
+        if doubts := list(dict.fromkeys(self.doubts)):
+            warn(f"{self.path}: {'; '.join(doubts)}.{self._mended(doubts)}")
+
+    def _mended(self, reasons: list[str]) -> str:
+        """The user's command, with the first option that each reason offers in full."""
+        options: dict[str, dict[str, str]] = {}
+        for reason in reasons:
+            for keyword, offered in _OFFER.findall(spelled(reason, for_shell=False))[:1]:
+                ((role, value),) = ast.literal_eval(offered).items()
+                if re.search("NAME|UNITS|DEPTH", value):
+                    continue
+                own = options.setdefault(keyword, {})
+                if (keyword, role) == ("units", "time"):
+                    value = ",".join(filter(None, (own.get(role, self.time_units), value)))
+                own[role] = value
+        if not options:
+            return ""
+        flags = [
+            word
+            for keyword, own in options.items()
+            for role, value in own.items()
+            for word in (f"--{keyword}", f"{role}={value}")
+        ]
+        typed = typed_arguments or ["gapfill", self.path, "-o", "filled.csv"]
+        join = subprocess.list2cmdline if os.name == "nt" else shlex.join
+        keywords = ", ".join(f"{keyword}={own!r}" for keyword, own in options.items())
+        start = "\n" if reasons[1:] else " "
+        shell = f"run:{start}{join(['smgrid', *typed, *flags])}"
+        return f"{start}If that is true of your file, {either(shell, f'add: {keywords}')}"
 
 
 @contextmanager
@@ -52,7 +122,9 @@ def errors_of(path: object) -> Iterator[None]:
     try:
         yield
     except UnusableError as error:
-        raise GranuleError(str(path), str(error)) from None
+        named = GranuleError(str(path), str(error))
+        named.text, named.mended = named.text + error.mended, error.mended
+        raise named from None
     except PermissionError as error:
         raise GranuleError(str(path), "no permission to read it") from error
     except (OSError, EOFError, ValueError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:

@@ -1,14 +1,15 @@
 """Known products: how each is recognised, and what its variables, flags and times mean.
 
 One entry serves a product's grids, its time series and its tables. To add a product in NetCDF,
-Zarr or a table, write a ``Product`` and list it in ``PRODUCTS``.
+Zarr or a table, write a ``Product`` and list it in ``PRODUCTS``. Those that are only tables go on
+in ``smgrid.readers.dialects``.
 """
 
 import re
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
 from fnmatch import fnmatchcase
-from typing import Literal
+from typing import Literal, TypeVar
 
 import numpy as np
 
@@ -21,6 +22,10 @@ from smgrid.readers.protocol import Kind
 
 _FLAG_FILL = 65534  # its lowest bit is clear, so it would pass as recommended
 
+_Said = TypeVar("_Said")
+USUAL = "(usual)"  # among a dialect's names for a column, those that any table may have
+ERA5_LAYERS = ((0.0, 0.07), (0.07, 0.28), (0.28, 1.0), (1.0, 2.89))  # m
+
 FlagTest = Callable[[np.ndarray], np.ndarray]  # which flags fail; a missing flag fails too
 Rule = tuple[str, str, FlagTest]  # what it removes, the variable that it reads, and its test
 
@@ -31,6 +36,7 @@ class Product:
 
     A table's columns are named in lower case, with ``_`` for spaces and punctuation, and without
     what they have in brackets. ``*`` stands for any letters: ``swc_*`` names ``SWC_1_1 (%)``.
+    ``|`` stands between names that are equally good. Each column of soil moisture is a location.
     """
 
     name: str
@@ -82,9 +88,25 @@ class Product:
     # For tables.
     fills: tuple[float, ...] = ()  # missing values, beside the usual ones such as -9999
     clock: str = ""  # the zone and the form of dates, in the user's words: "day-first,UTC+1"
-    local_time: bool = False  # whether the times are local, so that the user must give a zone
-    # From the lines above the header, any of "site", "lat", "lon" and "clock".
+    # Whether the times are local, so that the user must give a zone; or the words that say so.
+    local_time: bool | str = False
+    # Local times whose zone follows from the longitude: to the minute, or to the whole hour.
+    zone: Literal["", "solar", "meridian"] = ""
+    # From the lines above the header, any of "site", "lat", "lon", "clock" and "offset" (from UTC).
+    # What holds for the site 3 alone is under "lat of 3".
     preamble: Callable[[str], Mapping[str, str]] | None = None
+    # These two are given the lines above the header. The first puts the names in the usual form,
+    # "name (units)". The second gives the entry for one file, from the names in lower case.
+    rename: Callable[[list[str], str], list[str]] | None = None
+    adapt: "Callable[[Product, list[str], str], Product] | None" = None
+    nameless: tuple[str, str] | None = None  # with no header: a pattern for a row, and the names
+    sheets: str = ""  # a pattern for the sheets of a workbook that make up one table
+    column_site: str = ""  # a pattern for the site at the start of a column's name
+    depths: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # m, if not in the name
+    passes: Mapping[str, int] = field(default_factory=dict)  # columns for an hour of solar time
+    instants: str = ""  # columns that are for a date's 00:00, and are not the day's mean
+    unclear: Mapping[str, str] = field(default_factory=dict)  # why the user must give the units
+    may_run: str = ""  # rain that some files have as a total since 00 UTC, under the same name
 
     def rules_for(self, quality: str, held: Collection[str]) -> list[Rule]:
         for _, name, _ in (rules := self.rules.get(quality, [])):
@@ -451,9 +473,10 @@ def recognise(
     names: Collection[str],
     words: str,
     cell: float | None = None,
+    more: Collection[Product] = (),
 ) -> Product:
     """The product of a file with these variables, and with these ``words`` to describe itself."""
-    for product in PRODUCTS:
+    for product in (*PRODUCTS, *more):
         signs = getattr(product, layout)
         if layout != "grid" and not signs:  # else a title would do
             continue
@@ -472,7 +495,17 @@ def recognise(
 
 
 def _has(names: Collection[str], name: str) -> bool:
-    return name in names or ("*" in name and any(fnmatchcase(each, name) for each in names))
+    return name in names or (not name.isidentifier() and any(is_like(n, name) for n in names))
+
+
+def is_like(name: str, pattern: str) -> bool:
+    """Whether a name fits one of a product's, in which ``*`` and ``|`` may be used."""
+    return any(fnmatchcase(name, each) for each in pattern.split("|"))
+
+
+def said_of(name: str, said: Mapping[str, _Said]) -> _Said | None:
+    """What the first pattern that fits the name says."""
+    return next((each for pattern, each in said.items() if is_like(name, pattern)), None)
 
 
 def product_named(name: str) -> Product:

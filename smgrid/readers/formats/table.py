@@ -1,80 +1,62 @@
 """Tables of one site or many: CSV, TSV, xlsx and DataFrames.
 
-``table_text`` and ``table_frame`` give the header and the cells, and ``table_columns`` turns cells
-into times and numbers. This module makes a time series of each site's rows. A known dialect is an
-entry in ``smgrid.readers.products``.
+``table_text`` and ``table_frame`` give the cells, ``table_header`` what each column holds, and
+``table_rows`` the records. ``table_sites``, ``table_times`` and ``table_columns`` turn cells into
+places, times and numbers. This module makes a time series of each site's and each probe's rows. A
+known dialect is an entry in ``smgrid.readers.dialects``.
 """
 
 import codecs
 import math
 import re
-import unicodedata
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from datetime import UTC, tzinfo
-from fnmatch import fnmatchcase
 from functools import partial
+from pathlib import PurePath
 
 import numpy as np
 import pandas as pd
 
 from smgrid.core.errors import SmgridError, option, warn
-from smgrid.core.paths import file_stem
-from smgrid.core.units import HOUR, Conversion
-from smgrid.core.variables import MEASURED, MOISTURE, WEATHER
-from smgrid.grids.geometry import signed_longitude
+from smgrid.core.units import DAY, HOUR, Conversion
+from smgrid.core.variables import MEASURED, MOISTURE
 from smgrid.readers.files import FrameInput, Member
-from smgrid.readers.formats.table_columns import (
-    Clock,
-    has_dates_alone,
-    joined_times,
-    measured,
-    numbers,
-    seconds_of,
-    time_is,
-    zone_named,
+from smgrid.readers.formats.table_columns import Clock, measured, numbers
+from smgrid.readers.formats.table_frame import frame_header
+from smgrid.readers.formats.table_header import Header, find_headers, has_dialect, missing
+from smgrid.readers.formats.table_rows import Measurement, Records, is_optional, records_of
+from smgrid.readers.formats.table_sites import (
+    CYRILLIC,
+    depths_of,
+    name_of_position,
+    place_named,
+    sensor_labels,
+    sites_of,
 )
-from smgrid.readers.formats.table_frame import frame_columns, frame_header
 from smgrid.readers.formats.table_text import (
     LABELS,
     Column,
-    Header,
-    ambiguous,
-    columns,
     decoded,
-    dialect_columns,
-    find_header,
     is_workbook,
-    missing,
     sheets,
     split_units,
-    western,
 )
-from smgrid.readers.intervals import cadence, with_intervals
-from smgrid.readers.problems import GranuleError, OnBad, UnusableError, errors_of
-from smgrid.readers.products import ANY_TABLE, FlagTest, Product
-from smgrid.readers.protocol import (
-    Mark,
-    Part,
-    Place,
-    Reader,
-    Request,
-    SeriesSource,
-    Stamping,
-    TimeSeries,
-    joined,
-)
+from smgrid.readers.formats.table_times import Sites, Times, pass_times, times_of
+from smgrid.readers.intervals import cadence, joined_series
+from smgrid.readers.problems import GranuleError, OnBad, Problems, UnusableError, errors_of
+from smgrid.readers.products import ANY_TABLE, FlagTest, Product, is_like, said_of
+from smgrid.readers.protocol import Part, Place, Reader, Request, SeriesSource, Stamping, TimeSeries
 
 NAME = "table"
 SUFFIXES = (".csv", ".tsv", ".xlsx", ".xls")
 _DATED_ROW = re.compile(r"^(?=.*[,;\t| ]-?\d).*\d[-/.]\w{1,3}[-/.]\d\d", re.MULTILINE)
-_LOCAL = re.compile(r"(?i:local|_lst)|\b(?:[A-Z]{1,2}[SD]T|[CEW]ET)\b")
-_SUMS = r"(?i)(?:grand )?(?:totals?|sum|mean|average):?$"
-_CYRILLIC = option("units", {"site": "cp1251"})
 _SNIFFED_BYTES = 2048
+_WET = 1e-5  # m of rain, well above what rounding leaves
 _SPARSE = 12 * HOUR
-_SAME_PLACE = 0.01  # degrees
+_NO_SENSOR = {"sensor": "", "depth_from": math.nan, "depth_to": math.nan}
+
+_Found = tuple[Header, list[pd.Index] | None]  # with a DataFrame's cells
 
 
 @dataclass
@@ -83,7 +65,7 @@ class _Table:
     product: Product
     named: bool  # whether its sites have names
     labels: dict[str, str]  # the columns that gave time, site, lat and lon
-    names: dict[str, str] = field(default_factory=dict)  # by variable, its column and units
+    names: dict[str, list[str]] = field(default_factory=dict)  # by variable, its columns and units
     series: dict[str, list[TimeSeries]] = field(default_factory=dict)
 
     @property
@@ -97,33 +79,58 @@ def _sniff(path: str, start: bytes) -> bool:
     if path.lower().endswith(SUFFIXES):
         return True
     text = decoded(start[:_SNIFFED_BYTES]).replace("\r", "\n")
-    return "\0" not in text and text.lstrip()[:1] not in "<{" and len(_DATED_ROW.findall(text)) > 1
+    if "\0" in text or text.lstrip()[:1] in "<{":
+        return False
+    return len(_DATED_ROW.findall(text)) > 1 or has_dialect(text)
 
 
 def _sources(paths: list[str], request: Request, on_bad: OnBad) -> list[SeriesSource]:
     Clock.parse(request.units.get("time", ""))  # a wrong option is no fault of a file
-    encoding, tables = _encoding(request), []
+    encoding, headers, tables = _encoding(request), {}, []
     for path in paths:
         try:
             with errors_of(path):
-                tables.append(_read(path, request, encoding, alone=len(paths) == 1))
+                headers[path] = _headers(path, request, encoding)
         except GranuleError as error:
             on_bad(error)
-    found = []
-    for product, own in _products(tables).items():
-        for variable in MEASURED:
-            if having := [table for table in own if variable in table.series]:
-                source = SeriesSource(
-                    variable,
-                    product,
-                    {table.path: table.places for table in having},
-                    kind=having[0].product.kind,
-                    name=" or ".join(dict.fromkeys(table.names[variable] for table in having)),
-                    parts=partial(_parts, having, variable),
-                    labels=having[0].labels,
-                )
-                found.append(source)
-    return found
+    mixed = len({own[0][0].product.name for own in headers.values()}) > 1
+    for path in list(headers):
+        try:
+            with errors_of(path):
+                tables += _read(path, headers.pop(path), request, len(paths) == 1, mixed)
+        except GranuleError as error:
+            on_bad(error)
+    return [
+        _source(product, having, variable)
+        for product, own in _products(tables).items()
+        for variable in MEASURED
+        if (having := [table for table in own if variable in table.series])
+    ]
+
+
+def _source(product: str, tables: list[_Table], variable: str) -> SeriesSource:
+    series = [(table.path, each) for table in tables for each in table.series[variable]]
+    # Every location of a cube has the same labels.
+    used = {label for _, each in series for label, _ in each.place.labels}
+    blank = {"station": ""} | {label: none for label, none in _NO_SENSOR.items() if label in used}
+    places: dict[str, dict[Place, None]] = defaultdict(dict)  # a site's two passes are one place
+    for path, each in series:
+        each.place = each.place._replace(labels=tuple((blank | dict(each.place.labels)).items()))
+        places[path][each.place] = None
+    names = dict.fromkeys(_listed(table.names[variable]) for table in tables)
+    return SeriesSource(
+        variable,
+        product,
+        {path: list(own) for path, own in places.items()},
+        kind=tables[0].product.kind,
+        name=" or ".join(names),
+        parts=partial(_parts, tables, variable),
+        labels=tables[0].labels,
+    )
+
+
+def _listed(names: list[str]) -> str:
+    return " and ".join(names) if len(names) < 3 else f"{len(names)} columns from {names[0]}"
 
 
 def _encoding(request: Request) -> str | None:
@@ -132,12 +139,20 @@ def _encoding(request: Request) -> str | None:
             b"a,b\n".decode(codecs.lookup(name).name, "replace")
         except (LookupError, ValueError):
             raise SmgridError(
-                f"The units of site must be an encoding, as in {_CYRILLIC}; not {name!r}."
+                f"The units of site must be an encoding, as in {CYRILLIC}; not {name!r}."
             ) from None
     return name
 
 
 def _products(tables: list[_Table]) -> dict[str, list[_Table]]:
+    """Each satellite or model is a product of its own, and the stations are one together."""
+    others = defaultdict(list)
+    for table in (table for table in tables if table.product.kind != "station"):
+        others[table.product.name].append(table)
+    return _stations([table for table in tables if table.product.kind == "station"]) | others
+
+
+def _stations(tables: list[_Table]) -> dict[str, list[_Table]]:
     """Tables of weather alone serve the sites of the same name, or else the nearest."""
 
     def name_of(group: list[_Table]) -> str:
@@ -157,185 +172,153 @@ def _products(tables: list[_Table]) -> dict[str, list[_Table]]:
 
 
 def _parts(tables: list[_Table], variable: str, wanted: Mapping[str, list[Place]]) -> list[Part]:
-    sites = defaultdict(list)
+    sensors = defaultdict(list)
     for table in tables:
         kept = {place.site for place in wanted.get(table.path, ())}
-        for series in table.series[variable]:
-            if series.place.site in kept:
-                sites[series.place.site].append((Member(table.path), series))
-    return [partial(_joined_sites, list(sites.values()), variable)]
+        for series in (each for each in table.series[variable] if each.place.site in kept):
+            sensor = dict(series.place.labels).get("sensor") if variable in MOISTURE else ""
+            sensors[series.place.site, sensor].append((Member(table.path), series))
+    return [partial(_joined_sites, list(sensors.values()), variable)]
 
 
 def _joined_sites(
     sites: list[list[tuple[Member, TimeSeries]]], variable: str, _: OnBad
 ) -> Iterator[TimeSeries]:
     for copies in sites:
-        if variable in WEATHER and len({each.stamping[:2] for _, each in copies}) > 1:
-            # The files mean different things by a stamp, so each gets its intervals alone.
-            copies = [(f, with_intervals(joined(variable, [(f, s)]), variable)) for f, s in copies]
-        series = joined(variable, copies)
+        series = joined_series(variable, copies)
         sparse = not cadence(series.seconds[~np.isnan(series.values)]) < _SPARSE
         yield replace(series, failed=dict(series.failed), sparse=sparse)
 
 
-def _read(path: str, request: Request, encoding: str | None, alone: bool) -> _Table:
-    header, held, below = _held_columns(path, request, encoding, alone)
-    product, time = header.product, held["time"]
-    stated = product.preamble(header.above) if product.preamble else {}
-    for role in sorted(stated.keys() & {"site", "lat", "lon"} - held.keys()):
-        held[role] = time._replace(name=role, words=[stated[role]], codes=np.zeros_like(time.codes))
+def _headers(path: str, request: Request, encoding: str | None) -> list[_Found]:
+    if isinstance(path, FrameInput):
+        return [frame_header(path.frame, request.names)]
+    return [(header, None) for header in find_headers(sheets(path, encoding), request.names)]
 
-    # Later words win, so the user's come last.
-    clock = Clock.parse(
-        f"{product.clock} {stated.get('clock', '')} {request.units.get('time', '')}"
-    )
-    if not clock.zone:
-        name = header.names[header.roles["time"][0][-1]]
-        clock = replace(clock, zone=_zone_in_header(name, below["time"], product, path))
-    seconds = seconds_of(time, clock, path)
-    stamping = Stamping(
-        _mark(product, clock, time), product.step, bool(held.keys() & set(MOISTURE))
-    )
 
-    labels = {role: held[role].name for role in held if role in LABELS}
-    labels["time"] += f" ({clock.zone or 'UTC unless it names a zone'})"
-    table = _Table(str(path), product, "site" in held, labels)
-    sites = [(p, rows[np.argsort(seconds[rows], stable=True)]) for p, rows in _sites(held, path)]
-    for variable in (variable for variable in MEASURED if variable in held):
-        try:
-            values, failed, change, units = _values(
-                held, variable, below[variable], product, request
-            )
-        except UnusableError as error:
-            if not _is_optional(variable, request) or len(held.keys() & set(MEASURED)) == 1:
-                raise
-            warn(f"{path}: air temperature is left out: {error}.")
-            continue
-        table.names[variable], table.series[variable] = f"{held[variable].name} ({units})", []
-        for place, rows in sites:
-            _check_repeats(time, seconds[rows], values[rows], rows, held[variable].name)
-            scale = change.scale * (
-                product.step or cadence(seconds[rows]) if change.per_second else 1
-            )
-            if math.isnan(scale):
-                raise UnusableError("a site with one row has no interval for its rain; remove it")
-            converted = (values[rows] * scale + change.shift).astype(np.float32)
-            own = {rule: mask[rows] for rule, mask in failed.items()}
-            table.series[variable].append(
-                TimeSeries(
-                    place, seconds[rows], converted, own, stamping=stamping, origin=table.path
-                )
-            )
+def _read(
+    path: str, found: list[_Found], request: Request, alone: bool, mixed: bool
+) -> list[_Table]:
+    """The file's tables. ``mixed`` is whether the files that are read with it are of other kinds."""
+    problems, tables = Problems(path, request.units.get("time", "")), []
+    for header, frame in found:
+        # Among several tables, one may lack a column that is named.
+        for role in (role for role in header.lacks if alone and role not in MEASURED):
+            problems.faults.append(str(missing(header, role, request.names)))
+        with problems.noted():
+            records = records_of(header, frame, request, problems)
+            tables.append(_table(header, records, request, mixed, problems))
+    problems.tell()
+    return tables
+
+
+def _table(
+    header: Header, records: Records, request: Request, mixed: bool, problems: Problems
+) -> _Table:
+    """Each step goes on after a fault in another, so that all are found."""
+    product, path, labels = header.product, problems.path, records.labels
+    above = f"{header.above}file: {PurePath(path).name}"
+    stated = product.preamble(above) if product.preamble else {}
+    anchor = records.measurements[0].column
+    _add_stated(labels, stated, anchor)
+    sites: Sites = [(place_named("", math.nan, math.nan), np.arange(anchor.codes.size))]
+    placed = False
+    with problems.noted():
+        sites, placed = list(sites_of(labels | {"": anchor}, path)), True
+    if product.kind != "station" and "site" not in labels and not math.isnan(sites[0][0].lat):
+        # So the parts and years of a download are one site, whatever their files are called.
+        sites = [(place_named(name_of_position(*p[2:]), *p[2:]), rows) for p, rows in sites]
+    times = None
+    with problems.noted():
+        if "time" in labels:
+            times = times_of(records, sites, product, stated, mixed, problems)
+
+    said = {role: labels[role].name for role in labels if role in LABELS}
+    table = _Table(str(path), product, "site" in labels, said)
+    if times:
+        said["time"] += f" ({times.zone})"
+        sites = [(p, rows[np.argsort(times.seconds[rows], stable=True)]) for p, rows in sites]
+    for each in records.measurements:
+        with problems.noted():
+            try:
+                values = _values(each, product, request, mixed, times, problems)
+            except UnusableError as error:
+                if not is_optional(each.variable, request) or len(records.measurements) == 1:
+                    raise
+                warn(f"{path}: air temperature is left out: {error}.")
+                continue
+            if times and placed:
+                _add_series(table, each, values, records, sites, times)
     return table
 
 
-def _held_columns(
-    path: str, request: Request, encoding: str | None, alone: bool
-) -> tuple[Header, dict[str, Column], dict[str, str]]:
-    """The header; and by role, the rows of data and the cell in the row of units.
-
-    A dialect's column of flags has the name of its rule as its role.
-    """
-    if isinstance(path, FrameInput):
-        header, whole = frame_header(path.frame, request.names)
-        picked = _picked(header, request, path, alone)
-        cells = frame_columns(header, whole, picked)
-    else:
-        header = find_header(sheets(path, encoding), request.names)
-        picked = _picked(header, request, path, alone)
-        wanted = sorted({index for each in picked.values() for index in each})
-        cells = columns(header.rows_below(), header.names, wanted, header.sheet)
-    rows, below = _data_rows(cells, picked)
-    held = {
-        role: _as_one([cells[index].take(rows) for index in each], role)
-        for role, each in picked.items()
-    }
-    held = {role: c for role, c in held.items() if role not in LABELS[1:] or c.filled().any()}
-    return header, held, {role: below[each[-1]] for role, each in picked.items()}
+def _add_stated(labels: dict[str, Column], stated: Mapping[str, str], anchor: Column) -> None:
+    """What the lines above the header say becomes a column, unless the table has one."""
+    site = labels.get("site")
+    for role in ("site", "lat", "lon", "offset"):
+        # A station's name is better than its number.
+        numbered = role == "site" and site and len(site.words) == 1 and site.text(0).isdigit()
+        if role in stated and (role not in labels or numbered):
+            codes = np.zeros_like(anchor.codes)
+            labels[role] = anchor._replace(name=role, words=[stated[role]], codes=codes)
+        elif site and role not in labels and f"{role} of {site.text(0)}" in stated:
+            words = [stated.get(f"{role} of {word}", "") for word in site.words]
+            labels[role] = site._replace(name=role, words=words)
 
 
-def _picked(header: Header, request: Request, path: str, alone: bool) -> dict[str, list[int]]:
-    """The columns for each role. Among several tables, one may lack a column that is named."""
-    for role in request.names:
-        if role not in header.roles and alone and role not in MEASURED:
-            raise missing(header, role, request.names)
-    picked = {}
-    for role, (first, *others) in header.roles.items():
-        if len(first) > 1 and role not in ("time", "site"):
-            raise UnusableError(f"only time and site can join columns with +, not {role}")
-        if not others:
-            picked[role] = first
-        elif _is_optional(role, request) and len(header.roles.keys() & set(MEASURED)) > 1:
-            reason = ambiguous(header, role)
-            warn(f"{path}: air temperature is left out: {reason}")
-        else:
-            raise UnusableError(ambiguous(header, role))
-    keys = [split_units(name)[0] for name in header.names]
-    if picked.keys() & set(MOISTURE):
-        for rule, name, _ in header.product.rules_for(request.quality, keys):
-            picked[rule], *others = dialect_columns(name, keys)
-            if others:
-                raise UnusableError(f"several columns of flags are named like {name}; keep one")
-    return picked
-
-
-def _data_rows(
-    cells: dict[int, Column], picked: dict[str, list[int]]
-) -> tuple[np.ndarray, dict[int, str]]:
-    """The rows that are records, and each column's cell in the row of units, if there is one."""
-
-    def marked(column: Column, pattern: str) -> np.ndarray:
-        if isinstance(column.words, pd.Index):
-            return column.filled()[column.codes] & (pattern != _SUMS)
-        return np.array([bool(re.match(pattern, w)) for w in column.words], bool)[column.codes]
-
-    time = cells[picked["time"][0]]
-    indices = [picked[role][0] for role in MEASURED if role in picked]
-    dated = marked(time, r"(?!\D*(?:UTC|GMT))\D*\d")
-    valued = np.any([marked(cells[i], r"[-+.,\u2212]?\d") for i in indices], axis=0)
-    sums = np.any([marked(column, _SUMS) for column in cells.values()], 0)
-    # A value with no date is kept, so that it is refused and not lost.
-    kept = dated | (valued & ~sums)
-    if not kept.any():
-        raise UnusableError("it has no rows of data below its header")
-    for index in (index for index in indices if isinstance(cells[index].words, list)):
-        others = {column.name for column in cells.values()} - {cells[index].name}
-        for word in (i for i, word in enumerate(cells[index].words) if word in others):
-            raise UnusableError(f"{cells[index].cite(word)}; save each table as a file of its own")
-    below = dict.fromkeys(cells, "")
-    for row in reversed(range(min(int(kept.argmax()), 3))):
-        if any(cells[i].filled()[cells[i].codes[row]] for i in indices):
-            below = {index: column.text(column.codes[row]) for index, column in cells.items()}
-    return np.flatnonzero(kept), below
-
-
-def _as_one(parts: list[Column], role: str) -> Column:
-    if len(parts) == 1:
-        return parts[0]
-    distinct, codes = np.unique([part.codes for part in parts], axis=1, return_inverse=True)
-    rows = [[part.words[i] for part, i in zip(parts, row, strict=True)] for row in distinct.T]
-    names = [part.name for part in parts]
-    words = joined_times(names, rows) if role == "time" else [" ".join(row) for row in rows]
-    return parts[0]._replace(name="+".join(names), words=words, codes=codes.ravel())
+@dataclass
+class _Values:
+    stored: np.ndarray  # as the file has them
+    failed: dict[str, np.ndarray]  # what each quality rule removes
+    change: Conversion
+    units: str
 
 
 def _values(
-    held: dict[str, Column], variable: str, below: str, product: Product, request: Request
-) -> tuple[np.ndarray, dict[str, np.ndarray], Conversion, str]:
-    """The values as they stand, what each quality rule removes, their conversion and units."""
-    column = held[variable]
+    each: Measurement,
+    product: Product,
+    request: Request,
+    mixed: bool,
+    times: Times | None,
+    problems: Problems,
+) -> _Values:
+    variable, column = each.variable, each.column
     values = numbers(column, variable)
     values[np.isin(values, product.fills)] = np.nan
-    rules = product.rules.get(request.quality, []) if variable in MOISTURE else []
-    failed = {rule: _failed(held[rule], fails) for rule, _, fails in rules}
+    failed = {rule: _failed(flags, fails) for rule, (flags, fails) in each.flags.items()}
     good = np.where(np.any([*failed.values()], axis=0), np.nan, values)
-    key = split_units(column.name)[0]
-    meaning, usual = (
-        next((units for name, units in known.items() if fnmatchcase(key, name)), "")
-        for known in (product.meanings, product.units)
-    )
-    stated = request.units.get(variable, meaning)
-    return values, failed, *measured(column, good, variable, stated, below or usual)
+
+    key, bracketed = split_units(column.name)
+    meaning, usual = (said_of(key, known) or "" for known in (product.meanings, product.units))
+    unclear = None if bracketed else said_of(key, product.unclear)
+    # Among files of several kinds, the user's units are for those that do not know their own.
+    known = meaning or usual or (bracketed and product.kind != "station")
+    given = "" if mixed and known and not unclear else request.units.get(variable, "")
+    wetness = "|".join(product.gives.get("degree_of_saturation", ()))
+    if variable == "soil_moisture" and not given and is_like(key, wetness):
+        raise UnusableError(
+            f"column {column.name} is wetness, a fraction of saturation, and not m3 m-3. It needs "
+            "a porosity: multiply it by the soil's, or read it as degree_of_saturation"
+        )
+    if unclear and not given:
+        if variable in MOISTURE or not times or times.spacing != DAY:
+            raise UnusableError(f"column {column.name} {unclear}")
+        problems.doubts.append(f"column {column.name} is taken as mm a day, but {unclear}")
+    change, units = measured(column, good, variable, given or meaning, each.below or usual)
+    if times and is_like(key, product.may_run) and _runs(values, times.seconds):
+        problems.doubts.append(
+            f"column {column.name} never falls within a UTC day, so it is taken as a total since "
+            "00 UTC, as in ERA5-Land's grids"
+        )
+        change, units = change._replace(running=True), f"{units} since 00 UTC"
+    return _Values(values, failed, change, units)
+
+
+def _runs(rain: np.ndarray, seconds: np.ndarray) -> bool:
+    """Whether it is a total since 00 UTC. Amounts would fall in some hour after rain."""
+    within = (np.diff(seconds) > 0) & (np.diff(np.ceil(seconds / DAY)) == 0)
+    wet = np.flatnonzero(within & (rain[:-1] > _WET))
+    return wet.size >= 12 and not (rain[wet + 1] < 0.99 * rain[wet]).any()
 
 
 def _failed(flags: Column, fails: FlagTest) -> np.ndarray:
@@ -345,29 +328,46 @@ def _failed(flags: Column, fails: FlagTest) -> np.ndarray:
         return fails(np.array(flags.words))[flags.codes]
 
 
-def _mark(product: Product, clock: Clock, time: Column) -> Mark:
-    if clock.mark:
-        return clock.mark
-    if product is ANY_TABLE:
-        return "row date" if has_dates_alone(time, clock) else "row time"
-    # A local date begins at its own midnight, and not at that of UTC.
-    return "start" if product.stamp == "date" and clock.zone not in (None, UTC) else product.stamp
+def _add_series(
+    table: _Table, each: Measurement, values: _Values, records: Records, sites: Sites, times: Times
+) -> None:
+    """One column, as a series for each site."""
+    product, variable, name, change = table.product, each.variable, each.column.name, values.change
+    key, moist = split_units(name)[0], variable in MOISTURE
+    label = f"{name} ({values.units})"
+    table.names.setdefault(variable, []).append(label)
+    depths = depths_of(name, product) if moist else None
+    probes = sum(other.variable == variable for other in records.measurements)
+    is_probe = moist and not product.passes and (probes > 1 or (depths and product is not ANY_TABLE))
+    paired = any(other.variable in MOISTURE for other in records.measurements)
+    stamping, seconds = Stamping(times.mark, product.step, paired), times.seconds
+    if moist and times.whole_days and not is_like(key, product.instants):
+        seconds = seconds + DAY  # the day's mean stays beside the day's rain
+    elif not moist and times.mark == "middle":
+        stamping, seconds = stamping._replace(mark="end"), seconds + product.step / 2
 
-
-def _zone_in_header(name: str, below: str, product: Product, path: str) -> tzinfo | None:
-    texts = split_units(name)[1], below.strip("()[] ")
-    zone = next(filter(None, (zone_named(text.replace(" ", "")) for text in texts)), None)
-    if not zone and (product.local_time or _LOCAL.search(f"{name} {below}")):
-        warn(
-            f"{path}: column {name} seems to be in local time, but is taken as UTC. To convert "
-            f"it, add its zone, as in {time_is('UTC-6')}."
+    found = table.series.setdefault(variable, [])
+    for place, rows in sites:
+        stored, own = values.stored[rows], seconds[rows]
+        _check_repeats(records.labels["time"], own, stored, rows, name)
+        if change.per_second and not product.step and math.isnan(cadence(own)):
+            raise UnusableError("a site with one row has no interval for its rain; remove it")
+        if moist and (hour := said_of(key, product.passes)):
+            own = pass_times(own, hour, place.lon)
+        place = place_named(each.site, place.lat, place.lon) if each.site else place
+        if is_probe:
+            place = place._replace(labels=place.labels + sensor_labels(name, depths))
+        series = TimeSeries(
+            place,
+            own,
+            (stored * change.scale + change.shift).astype(np.float32),
+            {rule: mask[rows] for rule, mask in values.failed.items()},
+            stamping=stamping,
+            change=change,
+            origin=table.path,
+            label=label,
         )
-    return zone
-
-
-def _is_optional(variable: str, request: Request) -> bool:
-    """Nothing needs air temperature, so a problem with it stops only a user who asked for it."""
-    return variable == "air_temperature" and variable not in {**request.names, **request.units}
+        found.append(series)
 
 
 def _check_repeats(
@@ -383,75 +383,6 @@ def _check_repeats(
             f"their sites or depths apart, add {option('variable', {'site': 'NAME'})} (or "
             "NAME+NAME)"
         )
-
-
-def _sites(held: dict[str, Column], path: str) -> Iterator[tuple[Place, np.ndarray]]:
-    """Each site, in the order of the table, and its rows."""
-    time, size = held["time"], held["time"].codes.size
-    stem = "site" if isinstance(path, FrameInput) else western(file_stem(path))
-    lat, lon = (_degrees(held.get(role), role, size) for role in ("lat", "lon"))
-    if "site" in held:
-        names = np.array(_site_names(held["site"], path), object)[held["site"].codes]
-    elif len(np.unique((pairs := lat + 1j * lon)[~np.isnan(pairs)])) > 1:
-        for row in np.flatnonzero(np.isnan(pairs))[:1]:
-            raise UnusableError(
-                f"{time.line_word} {time.lines[row]} has no site, or no lat and lon"
-            )
-        distinct, codes = np.unique(pairs, return_inverse=True)
-        names = np.array([f"{stem} {p.real} {p.imag}" for p in distinct], object)[codes]
-    else:
-        names = np.full(size, stem, object)
-    codes, distinct = pd.factorize(names)
-    groups = np.split(np.argsort(codes, stable=True), np.cumsum(np.bincount(codes))[:-1])
-    for name, rows in zip(distinct, groups, strict=True):
-        position = []
-        for role, values in (("lat", lat), ("lon", lon)):
-            known = rows[~np.isnan(values[rows])]
-            for row in known[np.abs(values[known] - values[known[:1]]) > _SAME_PLACE][:1]:
-                raise UnusableError(
-                    f"{held[role].cite(held[role].codes[row])}, but {name} began at "
-                    f"{values[known[0]]:g}; give each place a name of its own"
-                )
-            position.append(float(values[known[0]]) if known.size else math.nan)
-        yield Place(("table", name), (("station", name),), *position), rows
-
-
-def _degrees(column: Column | None, role: str, size: int) -> np.ndarray:
-    if column is None:
-        return np.full(size, np.nan)
-    values = numbers(column, role)
-    low, high = (-90, 90) if role == "lat" else (-180, 360)
-    for row in np.flatnonzero((values < low) | (values > high))[:1]:
-        raise UnusableError(
-            f"{column.cite(column.codes[row])}, which is no {role} in degrees; are they swapped?"
-        )
-    return signed_longitude(values)
-
-
-def _site_names(column: Column, path: str) -> list[str]:
-    names = [unicodedata.normalize("NFC", western(word)) for word in column.words]
-    if "" in names:
-        raise UnusableError(f"{column.cite(names.index(''))}; name the site in every row")
-    foreign = [index for index, word in enumerate(column.words) if western(word) != word]
-    remedy = f"save it as CSV UTF-8, or name its encoding, as in {_CYRILLIC}"
-    for index in foreign:
-        if re.search(r"[^\x00-\x7f]{3}", column.words[index]):  # so no Western language
-            raise UnusableError(f"{column.cite(index)}, which is not UTF-8; {remedy}")
-    if foreign:
-        warn(
-            f"{path}: {column.cite(foreign[0])}, read as Western Windows text. If that is wrong, "
-            f"{remedy}."
-        )
-    alike: dict[str, str] = {}
-    for index, name in enumerate(names):
-        key = unicodedata.normalize("NFKC", name).casefold().rstrip(".")
-        if alike.setdefault(key, name) != name:
-            warn(
-                f"{path}: {column.cite(index)}, which is taken as another site than "
-                f"{alike[key]!r}. If they are one, spell them alike."
-            )
-            break
-    return names
 
 
 READER = Reader(NAME, sniff=_sniff, sources=_sources)

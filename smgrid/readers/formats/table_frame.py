@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from smgrid.core.variables import MEASURED
-from smgrid.readers.formats.table_text import Column, Header, Sheet, header_of, missing
+from smgrid.readers.formats.table_header import Header, header_of
+from smgrid.readers.formats.table_text import Column, Sheet
 
 _NO_SHEET = Sheet("", lambda: iter(()))
 _DATES = ("datetime64", "datetime", "date", "period")
@@ -28,7 +29,7 @@ def frame_header(frame: pd.DataFrame, given: Mapping[str, str]) -> tuple[Header,
 
     # A level of the index needs no known name to be the time, or to be the site before the time.
     header = header_of(_NO_SHEET, 0, names, "", given)
-    roles = header.roles
+    roles, names = header.roles, header.names
     taken = {index for found in roles.values() for each in found for index in each}
     for index in (index for index in reversed(unknown) if index not in taken):
         if _holds_times(cells[index], names[index]):
@@ -39,9 +40,6 @@ def frame_header(frame: pd.DataFrame, given: Mapping[str, str]) -> tuple[Header,
             continue
         if role not in roles and role not in given:
             roles[role], names[index] = [[index]], names[index] or "index"
-
-    if "time" not in roles or not roles.keys() & set(MEASURED):
-        raise missing(header, "soil_moisture" if "time" in roles else "time", given)
     return header, cells
 
 
@@ -58,7 +56,7 @@ def frame_columns(
             words: list[str] | pd.Index
             if role == "time" and len(indices) == 1 and isinstance(distinct, pd.DatetimeIndex):
                 words = distinct
-            elif role not in ("time", "site") and distinct.dtype.kind in "fiu":
+            elif role not in ("time", "site", "offset") and distinct.dtype.kind in "fiu":
                 words = pd.Index(_floats(distinct))
             else:
                 words = [_text(cell, role) for cell in distinct]

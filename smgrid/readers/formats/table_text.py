@@ -1,4 +1,4 @@
-"""The cells of a CSV, TSV or xlsx file as text, its header, and what each column holds."""
+"""The cells of a CSV, TSV or xlsx file as text."""
 
 import codecs
 import csv
@@ -35,30 +35,8 @@ _MARKS = {
 }
 
 LABELS = ("time", "site", "lat", "lon")
-_TITLE_LINES = 200
-_MORE = r"(?:_?\d.*|_.*)?"  # a depth, a sensor or units
-_ZONE = r"(?:_?(?:utc|gmt|local|lst))?"
-_NAMES = {
-    "time": rf"(?:date|time|date_?(?:and_)?time|time_?stamp(?:_end)?|valid_time|datum){_ZONE}",
-    "site": r"(?:site|station|location)(?:_?(?:id|name|code))?|stid",
-    "lat": r"lat(?:itude)?(?:_(?:deg|dd|n))?",
-    "lon": r"(?:long?|lng|longitude)(?:_(?:deg|dd|e))?",
-    "soil_moisture": r"(?:(?:surface_|volumetric_|smap_)?soil_?(?:moist(?:ure)?|water)|moisture|"
-    rf"(?:volumetric_)?water_content|vwc|vsm|swc|smc|ssm|sm|theta){_MORE}",
-    "degree_of_saturation": "degree_of_saturation",
-    "precipitation": rf"(?:total_|daily_)?(?:precip(?:itation)?|rain(?:fall)?|prcp|ppt){_MORE}"
-    r"|p(?:_mm)?",
-    "air_temperature": rf"(?:air_?temp(?:erature)?|temp_?air|t_?air|t2m){_MORE}",
-}
-# Columns that tell about a variable, and are not it.
-_ABOUT = re.compile(
-    r".*_(?:flags?|qc|qa|quality|uncertainty|err|error|sd|std|stdev|count|coverage|distance|"
-    r"smoothed|min|max|depth|units?|type|cum|cumulative|accum|accumulated|ytd|rate|"
-    r"intensity|duration|potential|tension|deficit|anomaly|index|probability)(?:_.*)?"
-)
 DAY_OF_YEAR = r"doy|y_?day|day_?of_?(?:the_)?year|j_?day|julian(?:_?day)?|day_?num(?:ber)?"
-_PARTS = ("year", "month", "day", "hour", "minute")
-_BRACKETS = re.compile(r"(.+?)\s*(?:[(\[](.*)[)\]]|,\s*(.+)|(%))")
+_BRACKETS = re.compile(r"(.+?)\s*(?:[(\[]((?:[^()\[\]]|\([^()]*\))*)[)\]]|,\s*(.+)|(%))")
 
 Rows = Iterator[tuple[int, list[str]]]  # each with its line number
 
@@ -69,6 +47,7 @@ class Sheet(NamedTuple):
     name: str  # empty for text
     rows: Callable[[], Rows]
     separator: str = ""
+    ends_open: bool = False  # whether the last line of text has no line end
 
 
 class Column(NamedTuple):
@@ -139,7 +118,8 @@ def sheets(path: str, encoding: str | None) -> list[Sheet]:
     if max(content.count(b"\n"), content.count(b"\r")) > MOST_ROWS:
         raise _too_long()
     text = decoded(content, encoding).replace("\0", "")
-    return [Sheet("", partial(_text_rows, text, each), each) for each in _SEPARATORS]
+    ends_open = not text.endswith(("\n", "\r"))
+    return [Sheet("", partial(_text_rows, text, each), each, ends_open) for each in _SEPARATORS]
 
 
 def columns(rows: Rows, header: list[str], wanted: list[int], sheet: Sheet) -> dict[int, Column]:
@@ -229,140 +209,9 @@ def _too_long() -> UnusableError:
     return UnusableError(f"it is over the limit of {MOST_ROWS:,} rows; split it by site or period")
 
 
-class Header(NamedTuple):
-    sheet: Sheet
-    line: int  # 0 in a DataFrame
-    names: list[str]
-    product: Product  # the table's dialect
-    above: str  # the lines above it
-    roles: dict[str, list[list[int]]]  # the candidates; each is one column, or several joined
-
-    @property
-    def where(self) -> str:
-        return f"line {self.line}" if self.line else "it"
-
-    def rows_below(self) -> Rows:
-        return (row for row in self.sheet.rows() if row[0] > self.line)
-
-
 def split_units(name: str) -> tuple[str, str]:
     """A column's name as a lower-case key, and what it has in brackets."""
     name = " ".join(unicodedata.normalize("NFKC", name).replace("\u2212", "-").split())
     found = _BRACKETS.fullmatch(name[:200])
     bare, units = (found[1], found[2] or found[3] or found[4] or "") if found else (name, "")
     return re.sub(r"[\W_]+", "_", bare.lower()).strip("_"), units.strip()
-
-
-def find_header(sheets: list[Sheet], given: Mapping[str, str]) -> Header:
-    """The last row above the numbers that names a time and a measured variable."""
-    found, nearest, best = [], None, (0, 0)
-    for sheet in sheets:
-        usable, above = None, ""
-        # With the wrong separator, quotes may not pair.
-        with suppress(*[UnusableError] * bool(sheet.separator)):
-            for line, cells in islice(sheet.rows(), _TITLE_LINES):
-                names = [" ".join(western(cell).split()) for cell in cells]
-                header = header_of(sheet, line, names, above, given)
-                above += (sheet.separator or ",").join(names)[:1000] + "\n"
-                if "time" in header.roles and header.roles.keys() & set(MEASURED):
-                    usable = header
-                elif usable and any(name[:1].isdigit() for name in names):
-                    break
-                score = len(header.roles), sum(name[:1].isalpha() for name in names)
-                if score > best and sheet.separator != " ":
-                    nearest, best = header, score
-        found += [usable] if usable else []
-        if found and sheet.separator:
-            break
-    if len(found) > 1:
-        listed = " and ".join(repr(header.sheet.name) for header in found[:2])
-        raise UnusableError(f"sheets {listed} both hold a table; save each as a file of its own")
-    if found:
-        return found[0]
-    if nearest is None:
-        raise UnusableError("it is empty, or has no row of column names; add one such as time,sm")
-    raise missing(nearest, "soil_moisture" if "time" in nearest.roles else "time", given)
-
-
-def missing(header: Header, role: str, given: Mapping[str, str]) -> UnusableError:
-    listed = [name[:30] for name in header.names if name]
-    held = ", ".join(listed[:50]) + ", ..." * (len(listed) > 50)
-    what = f"is named {given[role]!r}" if role in given else f"is known as {role}"
-    return UnusableError(
-        f"no column {what} ({header.where} has {held}); name one with "
-        + option("variable", {role: "NAME"})
-    )
-
-
-def ambiguous(header: Header, role: str) -> str:
-    names = ["+".join(header.names[i] for i in each) for each in header.roles[role]]
-    if len(set(names)) < len(names):
-        return f"{header.where} has two columns named {names[0]!r}; rename one"
-    flags = " | ".join(option("variable", {role: name}) for name in names[:8])
-    return f"{header.where} has {len(names)} columns that may be {role}. Add one of: {flags}"
-
-
-def header_of(
-    sheet: Sheet, line: int, names: list[str], above: str, given: Mapping[str, str]
-) -> Header:
-    keys = [split_units(name)[0] for name in names]
-    product = recognise("table", keys, above)
-    return Header(sheet, line, names, product, above, _roles(names, keys, product, given))
-
-
-def _roles(
-    names: list[str], keys: list[str], product: Product, given: Mapping[str, str]
-) -> dict[str, list[list[int]]]:
-    """The user's names come first, then those of the dialect, and then the usual ones."""
-    roles = {role: _named(name, names, keys) for role, name in given.items()}
-    for role in (role for role in product.gives if role in _NAMES and role not in given):
-        found = (dialect_columns(name, keys) for name in product.gives[role])
-        roles[role] = next(filter(None, found), [])
-    stated = set(roles)
-    taken = {index for candidates in roles.values() for each in candidates for index in each}
-    free = {i: key for i, key in enumerate(keys) if key and i not in taken}
-    for role, pattern in _NAMES.items():
-        if role not in stated:
-            roles[role] = [
-                [i]
-                for i, key in free.items()
-                if re.fullmatch(pattern, key) and not _ABOUT.fullmatch(key)
-            ]
-    if "time" not in stated:
-        roles["time"] = _joined_times(roles["time"], free)
-    return {role: candidates for role, candidates in roles.items() if candidates}
-
-
-def _named(name: str, names: list[str], keys: list[str]) -> list[list[int]]:
-    """By its whole name, or else without case and units. ``A+B`` joins columns."""
-    exact = [[i] for i, each in enumerate(names) if each == name]
-    loose = [[i] for i, key in enumerate(keys) if key and key == split_units(name)[0]]
-    if exact or "+" not in name:
-        return exact or loose
-    parts = [_named(part.strip(), names, keys) for part in name.split("+")]
-    return [[part[0][0] for part in parts]] if all(len(part) == 1 for part in parts) else []
-
-
-def dialect_columns(name: str, keys: list[str]) -> list[list[int]]:
-    """The candidates for one of a dialect's names, in which ``*`` and ``+`` may be used."""
-    parts = [[i for i, key in enumerate(keys) if fnmatchcase(key, p)] for p in name.split("+")]
-    if len(parts) == 1:
-        return [[index] for index in parts[0]]
-    return [[part[0] for part in parts]] if all(len(part) == 1 for part in parts) else []
-
-
-def _joined_times(candidates: list[list[int]], keys: dict[int, str]) -> list[list[int]]:
-    """A date with a time of day beside it, or the year, month and day apart."""
-    at = {re.sub(f"{_ZONE}$", "", key): index for index, key in keys.items()}
-    found = sorted(re.sub(f"{_ZONE}$", "", keys[index]) for (index,) in candidates)
-    if found == ["date", "time"]:
-        return [[at["date"], at["time"]]]
-    if found == ["date"] and "hour" in at:
-        return [[at[key] for key in ("date", "hour", "minute") if key in at]]
-    days = [index for key, index in at.items() if re.fullmatch(DAY_OF_YEAR, key)]
-    if found in ([], ["time"]) and "year" in at and days and not {"month", "day"} <= at.keys():
-        clock = ("time",) if found else ("hhmm",) if "hhmm" in at else _PARTS[3:]
-        return [[at["year"], days[0], *(at[key] for key in clock if key in at)]]
-    if found in ([], ["time"]) and set(_PARTS[:3]) <= at.keys():
-        return [[at[key] for key in ((*_PARTS[:3], "time") if found else _PARTS) if key in at]]
-    return candidates
