@@ -12,10 +12,10 @@ import pandas as pd
 
 from smgrid.core.errors import SmgridError, option
 from smgrid.grids.geometry import signed_longitude
-from smgrid.readers.formats.table_sites import site_names
 from smgrid.readers.formats.table_columns import numbers
 from smgrid.readers.formats.table_frame import frame_columns
 from smgrid.readers.formats.table_header import Header, header_of
+from smgrid.readers.formats.table_sites import site_names
 from smgrid.readers.formats.table_text import (
     Column,
     Sheet,

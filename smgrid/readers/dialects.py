@@ -6,6 +6,7 @@ stands between cells, and the last line is ``file:`` and the file's name.
 
 import re
 from dataclasses import replace
+from typing import Literal
 
 from smgrid.core.errors import option
 from smgrid.core.units import DAY, HOUR
@@ -26,7 +27,7 @@ def _position(above: str) -> dict[str, str]:
 
 
 def _open_meteo(above: str) -> dict[str, str]:
-    """A small table of the positions and offsets. With several, ``location_id`` tells them apart."""
+    """A table of positions and offsets. With several, ``location_id`` tells them apart."""
     rows = [line.strip().split("\t") for line in above.splitlines()]
     start = next((i for i, row in enumerate(rows) if "utc_offset_seconds" in row), len(rows))
     roles = {"latitude": "lat", "longitude": "lon", "utc_offset_seconds": "offset"}
@@ -46,11 +47,11 @@ def _open_meteo_days(product: Product, keys: list[str], above: str) -> Product:
 
 def _power(product: Product, keys: list[str], above: str) -> Product:
     """The units are listed above the header. Hours are shifted by whole hours, as POWER does."""
-    units = {name.lower(): u for name, u in re.findall(r"(PRECTOT\w*).*\((mm[/\w ]*)\)", above)}
-    product = replace(product, units={**product.units, **units})
+    usual = "mm/h" if "hr" in keys else "mm/day"
+    rain = _found(above, units=r"PRECTOT.*\((mm[/\w ]*)\)").get("units", usual)
+    product = replace(product, units={**product.units, "*prectot*": rain})
     if "hr" in keys:
-        units = {**product.units, "prectot*": "mm/h"} if not units else units | {"t2m": "degC"}
-        product = replace(product, units=units, step=HOUR, stamp="start", zone="meridian")
+        product = replace(product, step=HOUR, stamp="start", zone="meridian")
     return replace(product, zone="", clock="UTC") if re.search(r"[\s_]UTC\b", above) else product
 
 
@@ -73,7 +74,7 @@ def _giovanni_names(names: list[str], above: str) -> list[str]:
 
 
 # By a pattern for the column's name: what the stamp marks, the step, and the rain's own units.
-_GIOVANNI_PRODUCTS = {
+_GIOVANNI_PRODUCTS: dict[str, tuple[Literal["end", "start", "middle", "date"], int, str]] = {
     r"3imerghh": ("start", HOUR // 2, "mm/h"),
     r"3imergd|3b42(rt)?_daily": ("date", DAY, "mm/day"),
     r"3imergm|3b43": ("date", 0, "mm/h"),
@@ -93,7 +94,7 @@ def _giovanni(product: Product, keys: list[str], above: str) -> Product:
     for pattern, (stamp, step, units) in _GIOVANNI_PRODUCTS.items():
         if re.search(pattern, " ".join(keys)):
             own = {"*_t2m|*_tair*": "K", "*_precip*|*_rainf*|*_apcp*|*_prectot*": chosen or units}
-            return replace(product, stamp=stamp, step=step, units=own, unclear={})  # type: ignore[arg-type]
+            return replace(product, stamp=stamp, step=step, units=own, unclear={})
     return product
 
 
@@ -172,7 +173,7 @@ _EARTH_ENGINE = Product(
     table=_IN_EARTH_ENGINE,
     units={"precipitationcal": "mm/h", "sm_surface": "m3 m-3"},
     unclear={
-        "ssm|susm": "is in mm of water in a layer of the NASA-USDA model, not in m3 m-3 or percent; "
+        "ssm|susm": "is in mm of water in a layer of NASA-USDA's model, not m3 m-3 or percent; "
         "if you know the layer's depth in mm, add "
         + option("units", {"soil_moisture": "mm/DEPTHmm"}),
         "precipitation": "may be an amount or a rate, as Earth Engine writes no units; add "
@@ -277,8 +278,10 @@ DIALECTS = [
         units={"swc*": "vol%", "p|p_*": "mm", "ta|ta_*": "degC"},
         meanings={"swc*_f": "vol%", "p*_f": "mm", "ta*_f": "degC"},  # F is for filled
         local_time="is in local standard time, and the file gives no zone",
-        preamble=lambda above: _found(above, site=r"Site:\s*([\w-]+)")
-        or _found(above, site=r"^file: (?:AMF|FLX)_([A-Z]{2}-\w{3})_"),
+        preamble=lambda above: (
+            _found(above, site=r"Site:\s*([\w-]+)")
+            or _found(above, site=r"^file: (?:AMF|FLX)_([A-Z]{2}-\w{3})_")
+        ),
     ),
     Product(
         "NASA POWER",

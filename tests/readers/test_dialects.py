@@ -151,7 +151,7 @@ def test_zentra(real):
     assert (read.sensor[0], read.depth_to[0]) == ("Port 1 15 cm Water Content", 0.15)
 
 
-# Other layouts. In each, 1 mm and then 2 mm end at the times given, where soil moisture is 0.1, 0.2.
+# Other layouts. In each, 1 and 2 mm end at the times given, when soil moisture is 0.1 and 0.2.
 
 POWER = "-BEGIN HEADER-\nNASA/POWER Data\nDates: in {}\nLocation: latitude 40 longitude -100\n"
 METEO = "latitude,longitude,elevation,utc_offset_seconds,timezone,timezone_abbreviation\n"
@@ -204,9 +204,9 @@ LAYOUTS = {
         HOURS,
     ),
     "SCAN days": (
-        "# Reporting Frequency: Daily\nDate,Station Id,Station Name,Precipitation Accumulation (mm) "
-        "Start of Day Values,Precipitation Increment (mm),Soil Moisture Percent -2in (pct) Mean of "
-        "Hourly Values\n2020-06-01,2002,Lake,90,1,10\n2020-06-02,2002,Lake,91,2,20\n",
+        "# Reporting Frequency: Daily\nDate,Station Id,Station Name,Precipitation Accumulation "
+        "(mm) Start of Day Values,Precipitation Increment (mm),Soil Moisture Percent -2in (pct) "
+        "Mean of Hourly Values\n2020-06-01,2002,Lake,90,1,10\n2020-06-02,2002,Lake,91,2,20\n",
         DAYS,
     ),
     "TOA5 arrays": (
@@ -242,7 +242,10 @@ def test_other_layouts(layout, saved):
 def test_open_meteo_s_sites_each_have_their_own_offset(saved):
     text = "location_id,latitude,longitude,elevation,utc_offset_seconds,timezone\n"
     text += "0,1,2,9,3600,A\n1,3,4,9,7200,B\n\nlocation_id,time,precipitation (mm)\n"
-    text += "0,2020-06-01T01:00,1\n0,2020-06-01T02:00,2\n1,2020-06-01T02:00,3\n1,2020-06-01T03:00,4\n"
+    text += (
+        "0,2020-06-01T01:00,1\n0,2020-06-01T02:00,2\n"
+    text += "1,2020-06-01T02:00,3\n1,2020-06-01T03:00,4\n"
+    )
     with pytest.warns(UserWarning, match="another table begins at line 11"):
         read = smgrid.read(saved(text + "\nlocation_id,time,rain_sum (mm)\n0,2020-06-01,3\n"))
     assert (list(read.lat), read.time[0]) == ([1, 3], np.datetime64("2020-06-01"))
@@ -250,7 +253,10 @@ def test_open_meteo_s_sites_each_have_their_own_offset(saved):
 
 
 def test_scan_stations_side_by_side(saved):
-    names = "{0} Soil Moisture Percent -2in (pct) Start of Day Values,{0} Precipitation Increment (in)"
+    names = (
+        "{0} Soil Moisture Percent -2in (pct) Start of Day Values,"
+    names += "{0} Precipitation Increment (in)"
+    )
     text = f"Date,{names.format('A (1)')},{names.format('B (2)')}\n"
     read = smgrid.read(saved(text + "2020-06-01,10,1,30,0\n2020-06-02,20,0,40,2\n"), units=UTC_5)
     assert list(read.station) == ["A", "B"]
@@ -303,7 +309,12 @@ def test_repeated_names_and_depths_are_locations(saved):
 def test_one_message_has_every_problem_and_its_command_runs(saved, tmp_path, monkeypatch):
     long = "soil_moisture_of_the_plot_north_of_the_old_barn"
     rows = "01/02/2024 00:00,10,11\n01/02/2024 01:00,,12\n01/02/2024 02:00,30,13\n"
-    path, output = saved(f"local time,{long}_a,{long}_b\n{rows}".replace("local time", "time_lst"), "my site.csv"), tmp_path / "out.csv"
+    path, output = (
+        saved(
+            f"time_lst,{long}_a,{long}_b\n{rows}", "my site.csv"
+        ),
+        tmp_path / "out.csv",
+    )
     monkeypatch.setattr("atexit.register", lambda _: None)
 
     def run(*words):

@@ -199,7 +199,7 @@ def _headers(path: str, request: Request, encoding: str | None) -> list[_Found]:
 def _read(
     path: str, found: list[_Found], request: Request, alone: bool, mixed: bool
 ) -> list[_Table]:
-    """The file's tables. ``mixed`` is whether the files that are read with it are of other kinds."""
+    """The file's tables. ``mixed`` is whether files of other kinds are read with it."""
     problems, tables = Problems(path, request.units.get("time", "")), []
     for header, frame in found:
         # Among several tables, one may lack a column that is named.
@@ -338,7 +338,9 @@ def _add_series(
     table.names.setdefault(variable, []).append(label)
     depths = depths_of(name, product) if moist else None
     probes = sum(other.variable == variable for other in records.measurements)
-    is_probe = moist and not product.passes and (probes > 1 or (depths and product is not ANY_TABLE))
+    is_probe = (
+        moist and not product.passes and (probes > 1 or (depths and product is not ANY_TABLE))
+    )
     paired = any(other.variable in MOISTURE for other in records.measurements)
     stamping, seconds = Stamping(times.mark, product.step, paired), times.seconds
     if moist and times.whole_days and not is_like(key, product.instants):

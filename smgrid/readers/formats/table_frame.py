@@ -6,7 +6,6 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from smgrid.core.variables import MEASURED
 from smgrid.readers.formats.table_header import Header, header_of
 from smgrid.readers.formats.table_text import Column, Sheet
 

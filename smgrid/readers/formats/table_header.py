@@ -175,7 +175,9 @@ def _numbered(names: list[str], sites: list[str]) -> list[str]:
     for name, site in zip(names, sites, strict=True):
         count = seen[name, site]
         seen[name, site] += 1
-        distinct.append(re.sub(r"(?= ?[(\[%]|$)", f".{count}", name, count=1) if count and name else name)
+        distinct.append(
+            re.sub(r"(?= ?[(\[%]|$)", f".{count}", name, count=1) if count and name else name
+        )
     return distinct
 
 

@@ -1,4 +1,4 @@
-"""Which columns and rows of a table are read: its values, their flags, and their times and places."""
+"""Which columns and rows of a table are read: values, flags, times and places."""
 
 import re
 from typing import NamedTuple
@@ -48,6 +48,8 @@ def records_of(
 ) -> Records:
     """``frame`` is a DataFrame's cells. Of columns that are in doubt, the first is given."""
     roles = {role: found for role, found in header.roles.items() if role in _ROLES}
+    if not roles.keys() & {"time", *MEASURED}:
+        raise missing(header, "time", request.names)
     if "time" not in roles:
         problems.faults.append(str(missing(header, "time", request.names)))
     if not roles.keys() & set(MEASURED):

@@ -4,12 +4,12 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterator
-from pathlib import PurePosixPath
 
 import numpy as np
 import pandas as pd
 
 from smgrid.core.errors import option, warn
+from smgrid.core.paths import file_stem
 from smgrid.grids.geometry import signed_longitude
 from smgrid.readers.files import FrameInput
 from smgrid.readers.formats.table_columns import numbers

@@ -7,22 +7,16 @@ import re
 import unicodedata
 import warnings
 from array import array
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Iterator
 from datetime import datetime, time, timedelta
-from fnmatch import fnmatchcase
 from functools import partial
-from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from smgrid.core.errors import option
-from smgrid.core.variables import MEASURED
 from smgrid.readers.files import LARGEST_FILE, FileOpener, Member
 from smgrid.readers.problems import UnusableError
-from smgrid.readers.products import Product, recognise
 
 MOST_ROWS = 10_000_000
 LARGEST_WORKBOOK = LARGEST_FILE  # unpacked; a full sheet of six columns takes half of it

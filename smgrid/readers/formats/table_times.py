@@ -1,4 +1,4 @@
-"""When a table's rows were measured, by what the user, the file and its dialect say of its clock."""
+"""When a table's rows were measured, by what the user, the file and its dialect say."""
 
 import re
 from collections.abc import Mapping
