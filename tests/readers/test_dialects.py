@@ -243,8 +243,7 @@ def test_open_meteo_s_sites_each_have_their_own_offset(saved):
     text = "location_id,latitude,longitude,elevation,utc_offset_seconds,timezone\n"
     text += "0,1,2,9,3600,A\n1,3,4,9,7200,B\n\nlocation_id,time,precipitation (mm)\n"
     text += (
-        "0,2020-06-01T01:00,1\n0,2020-06-01T02:00,2\n"
-    text += "1,2020-06-01T02:00,3\n1,2020-06-01T03:00,4\n"
+        "0,2020-06-01T01:00,1\n0,2020-06-01T02:00,2\n1,2020-06-01T02:00,3\n1,2020-06-01T03:00,4\n"
     )
     with pytest.warns(UserWarning, match="another table begins at line 11"):
         read = smgrid.read(saved(text + "\nlocation_id,time,rain_sum (mm)\n0,2020-06-01,3\n"))
@@ -254,8 +253,7 @@ def test_open_meteo_s_sites_each_have_their_own_offset(saved):
 
 def test_scan_stations_side_by_side(saved):
     names = (
-        "{0} Soil Moisture Percent -2in (pct) Start of Day Values,"
-    names += "{0} Precipitation Increment (in)"
+        "{0} Soil Moisture Percent -2in (pct) Start of Day Values,{0} Precipitation Increment (in)"
     )
     text = f"Date,{names.format('A (1)')},{names.format('B (2)')}\n"
     read = smgrid.read(saved(text + "2020-06-01,10,1,30,0\n2020-06-02,20,0,40,2\n"), units=UTC_5)
@@ -310,9 +308,7 @@ def test_one_message_has_every_problem_and_its_command_runs(saved, tmp_path, mon
     long = "soil_moisture_of_the_plot_north_of_the_old_barn"
     rows = "01/02/2024 00:00,10,11\n01/02/2024 01:00,,12\n01/02/2024 02:00,30,13\n"
     path, output = (
-        saved(
-            f"time_lst,{long}_a,{long}_b\n{rows}", "my site.csv"
-        ),
+        saved(f"time_lst,{long}_a,{long}_b\n{rows}", "my site.csv"),
         tmp_path / "out.csv",
     )
     monkeypatch.setattr("atexit.register", lambda _: None)

@@ -66,11 +66,17 @@ class Header(NamedTuple):
 
 def has_dialect(text: str) -> bool:
     """Whether the start of a file shows a dialect, though its rows may come much later."""
-    first = " ".join(text.partition("\n")[0].split())
+    text = re.sub(r'"?[,;\t]"?', "\t", text)
+    lines = [line for line in text.splitlines() if line.strip()][:10]
     return any(
-        each.is_titled(re.sub(r'"?[,;\t]"?', "\t", text))
-        or (each.nameless and re.fullmatch(each.nameless[0], first))
+        each.is_titled(text)
+        or (each.nameless and re.fullmatch(each.nameless[0], " ".join("".join(lines[:1]).split())))
         for each in DIALECTS
+    ) or any(
+        recognise("table", [split_units(name)[0] for name in names], "", more=DIALECTS)
+        is not ANY_TABLE
+        for line in lines
+        for names in (line.split("\t"), line.split())
     )
 
 
