@@ -1,8 +1,11 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
+VENVS ?= .venvs
+# What test-latest and test-lowest give to pytest.
+TESTS ?= -n 2 --dist worksteal
 
-.PHONY: demo test test-wheel test-slurm lint bench
+.PHONY: demo test test-wheel test-latest test-latest-short test-lowest test-platforms test-slurm lint bench
 
 demo: $(INSTALLED)
 	$(BIN)/smgrid demo
@@ -15,6 +18,29 @@ test: $(INSTALLED)
 # Builds a wheel, and uses it outside the checkout with no extras.
 test-wheel:
 	$(PYTHON) tests/wheel_check.py
+
+# The newest Python and releases. A call of smgrid's that they deprecate is an error.
+test-latest:
+	$(PYTHON) tests/environments.py latest $(VENVS)/latest
+	$(VENVS)/latest/bin/pytest -q -o "filterwarnings=$$DEPRECATIONS" $(TESTS)
+
+define DEPRECATIONS
+error::DeprecationWarning:smgrid
+error::PendingDeprecationWarning:smgrid
+error::FutureWarning:smgrid
+endef
+export DEPRECATIONS
+
+test-latest-short:
+	$(PYTHON) tests/wheel_check.py --latest
+
+# The oldest Python, with each dependency at its lower bound.
+test-lowest:
+	$(PYTHON) tests/environments.py lowest $(VENVS)/lowest
+	$(VENVS)/lowest/bin/pytest -q $(TESTS)
+
+test-platforms:
+	$(PYTHON) tests/environments.py platforms
 
 # Slurm, and the slow runs on a scheduler. Needs the Debian packages that the script names.
 test-slurm: $(INSTALLED)
@@ -31,5 +57,9 @@ bench: $(INSTALLED)
 
 $(INSTALLED): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
+ifdef WITH_UV
+	$(PYTHON) tests/environments.py pinned .venv
+else
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[dev]"
+endif
 	touch $@

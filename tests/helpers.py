@@ -1,7 +1,10 @@
 """Small inputs with values that the tests choose."""
 
+import sys
+
 import numpy as np
 import pandas as pd
+import pytest
 import xarray as xr
 
 from processes import Running
@@ -12,6 +15,7 @@ NINE = EASE["9km"]
 PATCH = NINE.window(range(272, 276), range(900, 904))  # exactly one cell of the 36 km grid
 BOX = tuple(PATCH.box)
 RAIN_PATCH = cells_under(TENTH_DEGREE, PATCH)
+needs_pytesmo = pytest.mark.skipif(sys.version_info >= (3, 14), reason="pytesmo has no wheel")
 
 
 def seconds(text):

@@ -1,9 +1,11 @@
 """Install smgrid with no extras in a new environment, and use it outside the checkout.
 
-    python tests/wheel_check.py          a wheel built from the working tree
-    python tests/wheel_check.py --git    the last commit, by a git URL
+    python tests/wheel_check.py           a wheel built from the working tree
+    python tests/wheel_check.py --git     the last commit, by a git URL
+    python tests/wheel_check.py --latest  a wheel, on the newest Python and releases
 
-It needs only the standard library, and tests the Python that runs it.
+It needs only the standard library. The first two use pip, constraints.txt and the Python that runs
+them. A call of smgrid's that a dependency deprecates is an error.
 """
 
 import csv
@@ -14,8 +16,15 @@ import tempfile
 import venv
 from pathlib import Path
 
-ROOT = Path(__file__).resolve().parents[1]
+import environments
+
+ROOT = environments.ROOT
 DATA = Path(os.environ.get("SMGRID_TEST_DATA", ROOT.parent / "shared" / "data"))
+# As a start-up file, so that it holds in commands and their workers too.
+STRICT = """import warnings
+for kind in (DeprecationWarning, PendingDeprecationWarning, FutureWarning):
+    warnings.filterwarnings("error", category=kind, module="smgrid")
+"""
 
 
 def run(folder, program, *arguments, status=0):
@@ -34,6 +43,32 @@ def install(folder, from_git):
         run(folder, "pip", "wheel", "--no-deps", ROOT)
         (source,) = folder.glob("smgrid-*-py3-none-any.whl")
     run(folder, "pip", "install", "--no-compile", "-c", ROOT / "constraints.txt", source)
+
+
+def install_latest(folder):
+    environments.create(folder / "venv", environments.newest_python())
+    environments.uv("build", "--wheel", "--python", folder / "venv", "--out-dir", folder)
+    environments.install(folder / "venv", "--upgrade", *folder.glob("smgrid-*-py3-none-any.whl"))
+
+
+def refuse_deprecated_calls(folder):
+    packages = next(folder.glob("venv/lib/python*/site-packages"))
+    (packages / "strict_warnings.py").write_text(STRICT)
+    (packages / "strict_warnings.pth").write_text("import strict_warnings\n")
+
+
+def check_stored_format(folder):
+    """Stores that were written with earlier releases open, and their parameters still apply."""
+    stores = ROOT / "tests" / "contract" / "format-1"
+    script = (
+        "import numpy, smgrid\n"
+        f"product = smgrid.open_cube({str(stores / 'product.zarr')!r})\n"
+        f"smgrid.write(smgrid.append(product, {str(stores / 'cube.zarr')!r}), 'memory://a.zarr')\n"
+        "again = smgrid.open_cube('memory://a.zarr')\n"
+        "numpy.testing.assert_allclose(again.soil_moisture, product.soil_moisture, atol=1e-6)\n"
+        "smgrid.export(again, 'again.nc')"
+    )
+    run(folder, "python", "-c", script)
 
 
 def check_demo(folder):
@@ -69,8 +104,15 @@ def check_build(folder):
 
 def main():
     with tempfile.TemporaryDirectory() as name:
-        install(folder := Path(name), from_git="--git" in sys.argv)
+        folder = Path(name)
+        if "--latest" in sys.argv:
+            install_latest(folder)
+        else:
+            install(folder, from_git="--git" in sys.argv)
+        refuse_deprecated_calls(folder)
+        python = run(folder, "python", "-V").stdout.strip()
         check_demo(folder)
+        check_stored_format(folder)
         check_build(folder)
         if real := DATA.is_dir() or os.environ.get("CI"):
             check_real_fill(folder)
@@ -79,7 +121,7 @@ def main():
         if real
         else f"the demo and a build (no real data at {DATA})"
     )
-    print(f"Installed on Python {sys.version.split()[0]}, and ran {ran}.")
+    print(f"Installed on {python}, and ran {ran}.")
 
 
 if __name__ == "__main__":

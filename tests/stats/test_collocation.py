@@ -3,10 +3,9 @@ import pytest
 import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
-from pytesmo.metrics import tcol_metrics
 
 import smgrid
-from helpers import statuses
+from helpers import needs_pytesmo, statuses
 from reference import hat_by_slsqp, off_diagonal_squares
 
 
@@ -64,7 +63,10 @@ def test_order_does_not_matter_and_the_covariance_is_possible(seed, count):
     assert off_diagonal_squares(values, first.values**2)[1] > -1e-12
 
 
+@needs_pytesmo
 def test_collocation_agrees_with_pytesmo():
+    from pytesmo.metrics import tcol_metrics
+
     values = noisy([0.02, 0.03, 0.025]) * np.c_[[1, 2.5, 0.6]]
     snr, error, beta = tcol_metrics(*values)
     found = smgrid.triple_collocation(products(values))

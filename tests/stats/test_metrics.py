@@ -5,6 +5,7 @@ import xarray as xr
 from scipy import stats
 
 import smgrid
+from helpers import needs_pytesmo
 from smgrid import SmgridError
 
 
@@ -18,6 +19,7 @@ def pair():
     return [xr.DataArray(v, coords, ("y", "x", "time"), attrs={"units": "m3 m-3"}) for v in values]
 
 
+@needs_pytesmo
 def test_agrees_with_scipy_and_pytesmo(pair):
     from pytesmo import metrics as peer
 

@@ -1,15 +1,18 @@
 import numpy as np
 import pandas as pd
 import pytest
-from pytesmo import scaling
 from scipy.signal import lfilter
 
+from helpers import needs_pytesmo
 from smgrid.stats import transforms
 from smgrid.stats.additive import fit_additive
 from smgrid.stats.metrics import intervals
 
 
+@needs_pytesmo
 def test_rescaling_agrees_with_pytesmo():
+    from pytesmo import scaling
+
     random = np.random.default_rng(0)
     ours, theirs = random.gamma(2, 10, 500), random.beta(2, 5, 500)
     options = {"minobs": None, "linear_edge_scaling": False}
