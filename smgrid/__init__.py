@@ -17,6 +17,7 @@ if _TYPE_CHECKING:
     from smgrid.earthdata.download import check_earthdata, download
     from smgrid.ingestion.ingest import ingest
     from smgrid.ingestion.inputs import open_cube
+    from smgrid.ingestion.inspect import inspect
     from smgrid.methods.compare.compare import compare
     from smgrid.methods.downscale.downscale import downscale
     from smgrid.methods.downscale.single_channel import single_channel
@@ -46,6 +47,7 @@ __all__ = [
     "export",
     "gapfill",
     "ingest",
+    "inspect",
     "metrics",
     "open_cube",
     "plot",
@@ -73,6 +75,7 @@ _HOMES = {
     "export": "smgrid.writers.export",
     "gapfill": "smgrid.methods.gapfill.gapfill",
     "ingest": "smgrid.ingestion.ingest",
+    "inspect": "smgrid.ingestion.inspect",
     "metrics": "smgrid.stats.metrics",
     "open_cube": "smgrid.ingestion.inputs",
     "read": "smgrid.readers.read",

@@ -73,3 +73,7 @@ def check_cluster(
         raise SmgridError(f"Give {given[0]} or {given[1]}, not both.")
     if workers is not None and workers < 1:
         raise SmgridError(f"The number of workers must be 1 or more, not {workers}.")
+    if workers is not None:
+        from smgrid.core.limits import check_workers
+
+        check_workers(workers)

@@ -14,7 +14,6 @@ from smgrid.cli.computing import (
 )
 from smgrid.cli.options import (
     Cluster,
-    CubeOrTable,
     Overwrite,
     Scheduler,
     Step,
@@ -33,7 +32,13 @@ if TYPE_CHECKING:
 
 
 def gapfill(
-    cube: CubeOrTable,
+    cube: Annotated[
+        list[str],
+        typer.Argument(
+            help="A cube (Zarr or NetCDF) or a table (CSV or xlsx); or several tables and series, "
+            "such as soil moisture in one and rain in another."
+        ),
+    ],
     output: ToStoreOrTable,
     method: Annotated[
         str | None,
@@ -51,6 +56,13 @@ def gapfill(
     variable: Variables = None,
     units: Units = None,
     step: Step = None,
+    source: Annotated[
+        list[str] | None,
+        typer.Option(metavar="VARIABLE=PATH", help="The file to use, where two give a variable."),
+    ] = None,
+    max_distance: Annotated[
+        float, typer.Option(metavar="KM", help="How far a location looks for another file's rain.")
+    ] = 25.0,
     overwrite: Overwrite = False,
     append: Annotated[
         bool,
@@ -65,16 +77,24 @@ def gapfill(
     \b
     smgrid gapfill cube.zarr -o product.zarr
     smgrid gapfill my_site.csv -o filled.csv --method smoother
+    smgrid gapfill probe.csv weather.csv -o paired.csv
     """
     from smgrid.reporting.summaries import gapfill_warning, summary
 
     options = parse_thresholds(option)
     if append:
         _check_append(output, {"--overwrite": overwrite, "--parameters": parameters})
-    check_store_or_table(output, [cube], overwrite or append)
+    check_store_or_table(output, [*cube], overwrite or append)
     names, stated = by_variable("variable", variable), by_variable("units", units)
-    dataset = smgrid.open_cube(cube, variable=names, units=stated, step=step)
-    check_fits(output, dataset, cube)
+    dataset = smgrid.open_cube(
+        cube,
+        variable=names,
+        units=stated,
+        step=step,
+        source=by_variable("source", source),
+        max_distance=max_distance,
+    )
+    check_fits(output, dataset, cube[0])
     if append:
         product = smgrid.append(output, dataset)
         _check_same_settings(output, product, ({"method": method} if method else {}) | options)

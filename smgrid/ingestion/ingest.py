@@ -1,6 +1,5 @@
 """``ingest``: granules, stations or time series to a cube."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
@@ -18,7 +17,9 @@ from smgrid.grids.grid import parse_grid
 from smgrid.grids.slots import Duration, Moment, Slots
 from smgrid.ingestion.append import Earlier
 from smgrid.ingestion.granules import ingest_granules
+from smgrid.ingestion.pairing import check_max_distance
 from smgrid.ingestion.plan import Settings
+from smgrid.ingestion.plausibility import implausible, records_in
 from smgrid.ingestion.points import point_cube
 from smgrid.ingestion.warnings import ingest_warnings
 from smgrid.readers.choices import Choices
@@ -120,8 +121,7 @@ def ingest(
     period, lattice = slots.between(start, end), None if grid is None else parse_grid(grid)
     settings = Settings(parse_box(bbox), lattice, slots, period, level, bool(retrieval_inputs))
     choices = Choices.parse(source, variable, units)
-    if not isinstance(max_distance, int | float) or not 0 <= max_distance < math.inf:
-        raise SmgridError(f"{option('max_distance')} must be a number of km, not {max_distance!r}.")
+    check_max_distance(max_distance)
     if earlier:
         given = {"bbox": bbox, "grid": grid, "quality": quality, "step": step}
         given |= {"offset": offset, "retrieval_inputs": retrieval_inputs or None}
@@ -139,7 +139,10 @@ def ingest(
         ingest_granules(
             files, store, settings, skip_bad=skip_bad, overwrite=overwrite, earlier=earlier
         )
-        return open_store(store)
+        cube = open_store(store)
+        for message in implausible(records_in(cube), str(store)):
+            warn(message)
+        return cube
     if lattice is not None or retrieval_inputs:
         wrong = option("retrieval_inputs" if retrieval_inputs else "grid")
         raise SmgridError(f"{wrong} is for granules, not stations or series. Leave it out.")

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from smgrid.core.errors import SmgridError, option, warn
+from smgrid.core.limits import check_grid
 from smgrid.core.units import HOUR
 from smgrid.core.variables import MEASURED, MOISTURE, in_words
 from smgrid.grids.box import Box
@@ -177,6 +178,7 @@ def plan(
             {variable: touched[variable] for variable in MEASURED if variable in touched}
         )
     numbers = range(min(span.start for span in spans), max(span.stop for span in spans))
+    check_grid(grid.size, len(numbers))
 
     extras = sum(len(content.extras) for content in contents.values())
     # Only retrievals are gathered on their own lattice.
@@ -229,6 +231,7 @@ def target_of(found: Catalogue, settings: Settings) -> Grid:
     if not grid.size:
         what = f"The box {settings.box}" if settings.box else f"The data, at {leading.box},"
         raise SmgridError(f"{what} lies outside EASE-Grid 2.0, which ends at 85° north and south.")
+    check_grid(grid.size)
     return grid
 
 

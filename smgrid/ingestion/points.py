@@ -1,33 +1,37 @@
 """Ingest stations and time series into a cube on (location, time)."""
 
-import math
 import os
 from collections import Counter, defaultdict
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from smgrid.core.errors import SmgridError, option, spelled, warn
+from smgrid.core.limits import check_points
 from smgrid.core.units import HOUR
 from smgrid.core.variables import MOISTURE, VARIABLES, in_words
 from smgrid.cube.schema import provenance
 from smgrid.grids.box import Box
-from smgrid.grids.geometry import Geometry
 from smgrid.grids.slots import Slots, show
 from smgrid.ingestion.gather import FAR_SECONDS
+from smgrid.ingestion.pairing import Pairing, files_of
 from smgrid.ingestion.plan import Settings
+from smgrid.ingestion.plausibility import implausible, record_of, sample_of
 from smgrid.parallel.tasks import run_tasks, task
 from smgrid.readers.choices import Choices
 from smgrid.readers.intervals import one_warning_each, read_part, stamps_record
 from smgrid.readers.problems import GranuleError, check_bad, impossible
 from smgrid.readers.protocol import Kind, Part, Place, SeriesSource, TimeSeries
-from smgrid.readers.read import DIMS, MOST_VALUES, point_coordinates
-from smgrid.readers.sources import check_placed, series_sources
+from smgrid.readers.read import DIMS, point_coordinates
+from smgrid.readers.sources import series_sources
 
 STATION_SECONDS = HOUR // 2  # how far a station's reading may be from its slot
+_LACKING = 0.05  # the share of the period that another file's rain may miss without a word
+_SizeCheck = Callable[[int, float], None]  # takes the cube's slots, and a location's readings
 
 
 @dataclass
@@ -44,6 +48,8 @@ class Slotted:
     sparse: bool = False
     meaning: str = ""
     warning: str = ""
+    readings: int = 0
+    series: TimeSeries | None = None  # as it was read, if its site is in the sample for checks
 
 
 def point_cube(
@@ -71,6 +77,11 @@ def choose_sources(
     return chosen, bad
 
 
+def table_remedy() -> str:
+    """For tables that are too large, from commands that cannot cut them."""
+    return f"Give a longer {option('step')}, or split the table by site or period"
+
+
 def slotted_cube(
     chosen: dict[str, SeriesSource],
     bad: list[GranuleError],
@@ -82,30 +93,35 @@ def slotted_cube(
 ) -> tuple[xr.Dataset, dict[str, Any]]:
     """The cube and its tallies. Its time spans the soil moisture, or else the settings' period."""
     leading = next(iter(chosen.values()))
-    rows = _slotted(leading, leading.files, settings, bad)
+    narrow = f"Give a longer {option('step')}, or {option('bbox')}, {option('start')} or "
+    remedy = table_remedy() if whole_period else narrow + option("end")
+    locations = len({place[:2] for place in leading.places})
+    check = partial(check_points, variables=len(chosen), remedy=remedy)
+    # The series of a few sites are kept whole, as slots hide an error of some hours.
+    sites = list(dict.fromkeys(place.site for place in leading.places))
+    sample = set(sample_of(sites)) if "precipitation" in list(chosen)[1:] else set()
+    rows = _slotted(leading, leading.files, settings, bad, sample, partial(check, locations))
     check_bad(bad, skip_bad, hopeless=not rows)
     _check_period(leading, rows)
     # A gauge can run for decades beyond the soil moisture, which a fill would then extrapolate.
     numbers = settings.period if whole_period else _span(rows)
-    if len(rows) * len(numbers) > MOST_VALUES:
-        narrow = f"Narrow it with {option('bbox')}, {option('start')} or {option('end')}"
-        remedy = f"Split the table, or give a longer {option('step')}" if whole_period else narrow
-        raise SmgridError(
-            f"{len(rows):,} locations by {len(numbers):,} slots are too many for a point cube. "
-            f"{remedy}."
-        )
+    check(len(rows), len(numbers), sum(row.readings for row in rows) / len(rows))
 
-    by_variable, matches = {leading.variable: rows}, {}
+    by_variable, matches, pairings = {leading.variable: rows}, {}, {}
     for variable, source in list(chosen.items())[1:]:
-        places = _in_reach(source, leading, max_km)
+        pairing = pairings[variable] = Pairing.of(source, leading, max_km)
+        places, rain = pairing.in_reach(), variable == "precipitation"
+        checked = [row.place for row in rows if row.series and rain]
+        serving = set(pairing.match(checked, source.places)[0]) if checked else set()
         found = by_variable[variable] = _slotted(
-            source, places, replace(settings, period=numbers), bad
+            source, places, replace(settings, period=numbers), bad, serving
         )
         check_bad(bad, skip_bad, hopeless=False)
-        own = _is_own(source, leading)
-        if variable == "precipitation" and found and not own:
-            _check_overlap(rows, found)
-        matches[variable] = _match(rows, found, None if own else max_km)
+        if rain and found and (pairing.rule != "own" or pairing.is_across_files):
+            _check_overlap(rows, found, pairing)
+        matches[variable] = _match(rows, found, pairing)
+    if "precipitation" in matches:
+        _warn_of_implausible(rows, matches["precipitation"][0], pairings["precipitation"])
 
     variables = _variables(leading.variable, [[row] for row in rows], numbers)
     for variable, (groups, _) in matches.items():
@@ -115,10 +131,10 @@ def slotted_cube(
     cube = xr.Dataset(variables, coords | {"time": settings.slots.times(numbers)})
 
     record = _record(cube, chosen, rows, settings, bad)
-    for variable, (_, km) in matches.items():
-        from_nearest = not _is_own(chosen[variable], leading)
+    for variable, (groups, km) in matches.items():
+        from_nearest = pairings[variable].rule == "nearest"
         record.setdefault("matched", {})[variable] = {
-            "locations": int(np.count_nonzero(~np.isnan(km))),
+            "locations": sum(map(bool, groups)),
             "max_distance_km": max_km if from_nearest else None,
         }
         if from_nearest and variable == "precipitation":
@@ -135,8 +151,11 @@ def _slotted(
     places: Mapping[str, list[Place]],
     settings: Settings,
     bad: list[GranuleError],
+    sample: Collection[tuple | None],
+    check: _SizeCheck | None = None,
 ) -> list[Slotted]:
-    tasks = [task(_read, p, source.variable, source.kind, settings) for p in source.parts(places)]
+    job = source.variable, source.kind, settings, frozenset(sample), check
+    tasks = [task(_read, part, *job) for part in source.parts(places)]
     results = run_tasks(f"Reading {in_words(source.variable)}", tasks)
     bad += [error for _, errors in results for error in errors]
     rows = [each for found, _ in results for each in found]
@@ -146,12 +165,25 @@ def _slotted(
 
 
 def _read(
-    part: Part, variable: str, kind: Kind, settings: Settings
+    part: Part,
+    variable: str,
+    kind: Kind,
+    settings: Settings,
+    sample: Collection[tuple | None],
+    check: _SizeCheck | None,
 ) -> tuple[list[Slotted], list[GranuleError]]:
     bad: list[GranuleError] = []
     slots, period = settings.slots, settings.period
-    found = read_part(part, variable, bad.append, slots)
-    return [slotted(series, variable, kind, slots, period) for series in found], bad
+    found = list(read_part(part, variable, bad.append, slots))
+    if check and (timed := [series.seconds for series in found if series.seconds.size]):
+        # This part stands for the others, so that none of them takes the memory.
+        reaches = (slots.around(seconds[0], seconds[-1]) for seconds in timed)
+        longest = max(min(r.stop, period.stop) - max(r.start, period.start) for r in reaches)
+        check(longest, float(np.mean([seconds.size for seconds in timed])))
+    rows = [slotted(series, variable, kind, slots, period) for series in found]
+    for row, series in zip(rows, found, strict=True):
+        row.series = series if series.place.site in sample else None
+    return rows, bad
 
 
 def slotted(series: TimeSeries, variable: str, kind: Kind, slots: Slots, period: range) -> Slotted:
@@ -168,6 +200,7 @@ def slotted(series: TimeSeries, variable: str, kind: Kind, slots: Slots, period:
         own = np.ceil((series.seconds - slots.offset) / slots.step)
     numbers = range(max(reach.start, period.start), min(reach.stop, period.stop))
     result = Slotted(series.place, (first, last), sparse=series.sparse)
+    result.readings = series.seconds.size
     result.meaning, result.warning = series.meaning, series.warning
     if not numbers:
         return result
@@ -219,57 +252,33 @@ def _weather(result: Slotted, series: TimeSeries, rain: bool, slots: Slots) -> N
     result.tallies["split"] = int(np.count_nonzero(used & (spans > slots.step)))
 
 
-def _nearest(targets: list[Place], places: list[Place]) -> tuple[np.ndarray, np.ndarray]:
-    """For each target, the index of the nearest place and its distance in km."""
-    geometry = Geometry(["place"], [p.lat for p in places], [p.lon for p in places])
-    match = geometry.locate([t.lat for t in targets], [t.lon for t in targets])
-    return match.index["place"], match.distance
-
-
-def _is_own(source: SeriesSource, leading: SeriesSource) -> bool:
-    """Whether each location takes this variable from its own site, and from no other."""
-    if source.product != leading.product:
-        return False
-    ours, theirs = ({place.site for place in each.places} for each in (leading, source))
-    return source.kind == "station" or ours <= theirs
-
-
-def _in_reach(source: SeriesSource, leading: SeriesSource, max_km: float) -> dict[str, list[Place]]:
-    """The places that some location could take this variable from, inside the box or not."""
-    places, targets = source.places, leading.places
-    if _is_own(source, leading):
-        sites = {place.site for place in targets}
-        near = {place for place in places if place.site in sites}
-    else:
-        for each in (leading, source):
-            check_placed(each, f"taking {in_words(source.variable)} from the nearest place")
-        _, km = _nearest(places, targets)
-        near = {place for place, distance in zip(places, km, strict=True) if distance <= max_km}
-        if not near and source.variable == "precipitation":
-            raise SmgridError(
-                f"No location of {leading.product} has rain from {source.product} within "
-                f"{max_km:g} km: the nearest is {km.min():.1f} km away. Give rain for the same "
-                f"area, or add {option('max_distance', math.ceil(km.min()))}."
-            )
-    return {path: [place for place in own if place in near] for path, own in source.files.items()}
-
-
 def _match(
-    rows: list[Slotted], found: list[Slotted], max_km: float | None
+    rows: list[Slotted], found: list[Slotted], pairing: Pairing
 ) -> tuple[list[list[Slotted]], np.ndarray]:
-    """For each location, the instruments of the nearest site (or its own), and how far that is."""
-    sites = defaultdict(list)
+    """For each location, the instruments of the site that serves it, and how far that is."""
+    sites: dict[tuple | None, list[Slotted]] = defaultdict(list)
     for each in sorted(found, key=lambda each: -np.count_nonzero(~np.isnan(each.values))):
         sites[each.place.site].append(each)
-    if max_km is None or not sites:
-        groups = [sites.get(row.place.site, []) for row in rows]
-        return groups, np.array([0.0 if group else np.nan for group in groups])
-    # A gauge with nothing in the cube's period must not hide one that has.
-    live = [group for group in sites.values() if not np.isnan(group[0].values).all()]
-    live = live or list(sites.values())
-    index, km = _nearest([row.place for row in rows], [group[0].place for group in live])
-    groups = [live[i] if distance <= max_km else [] for i, distance in zip(index, km, strict=True)]
-    return groups, np.where(km <= max_km, km, np.nan)
+    fullest = [group[0] for group in sites.values()]
+    if pairing.rule == "nearest":  # a gauge with nothing in the period must not hide one that has
+        fullest = [each for each in fullest if not np.isnan(each.values).all()] or fullest
+    targets = [row.place for row in rows]
+    serving, km = pairing.match(targets, [each.place for each in fullest])
+    if pairing.source.variable == "precipitation":
+        for message in pairing.warnings(targets, serving, km):
+            warn(message)
+    return [sites.get(site, []) for site in serving], km
+
+
+def _warn_of_implausible(rows: list[Slotted], rain: list[list[Slotted]], pairing: Pairing) -> None:
+    leading = pairing.leading
+    records = [
+        record_of(leading.variable, row.series, gauges[0].series, leading.kind)
+        for row, gauges in zip(rows, rain, strict=True)
+        if row.series and gauges and gauges[0].series
+    ]
+    for message in implausible(records, files_of(pairing.source.files)):
+        warn(message)
 
 
 def _span(series: list[Slotted]) -> range:
@@ -295,11 +304,17 @@ def _check_period(leading: SeriesSource, rows: list[Slotted]) -> None:
         )
 
 
-def _check_overlap(rows: list[Slotted], rain: list[Slotted]) -> None:
+def _check_overlap(rows: list[Slotted], rain: list[Slotted], pairing: Pairing) -> None:
     if not _span(rain):
         raise SmgridError(
             f"The products do not overlap in time: soil moisture {_period_of(rows)} and rain "
             f"{_period_of(rain)}, with no wanted slot in common. Give data for the same dates."
+        )
+    if (lacking := len(_span(rows)) - len(_span(rain))) > max(2, _LACKING * len(_span(rows))):
+        warn(
+            f"The rain of {files_of(pairing.source.files)} {_period_of(rain)}, but the soil "
+            f"moisture {_period_of(rows)}, so {lacking:,} of {len(_span(rows)):,} slots have no "
+            "rain. Give rain for the whole period."
         )
 
 

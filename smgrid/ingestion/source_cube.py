@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from smgrid.core.errors import SmgridError, TransientError
-from smgrid.core.paths import is_remote, reaching
+from smgrid.core.paths import is_remote, locate, reaching, url_of
 from smgrid.cube.normalise import normalised
 from smgrid.cube.schema import recorded, source_of
 from smgrid.ingestion.inputs import CubeLike, as_cube, open_cube
@@ -49,11 +49,15 @@ def open_source(given: CubeLike, product: xr.Dataset) -> xr.Dataset:
     A table is read with the columns, the units and the step that the product was made with.
     """
     ingest = recorded(product, "ingest") or {}
-    if isinstance(given, xr.Dataset | xr.DataArray) or not ingest or not _is_table(given):
+    if isinstance(given, xr.Dataset | xr.DataArray) or not ingest:
+        return as_cube(given)
+    files = _with_companions(given, ingest.get("table", {}).get("files", []))
+    if not files and not _is_table(given):
         return as_cube(given)
     # Products of release 0.1.0 record the step, but not the options that the table was read with.
     options = ingest.get("table") or {"step": f"{ingest.get('step_seconds', 0) // 60}min"}
-    cube = open_cube(given, **{key: options.get(key) for key in ("variable", "units", "step")})
+    known = ("variable", "units", "step", "source", "max_distance")
+    cube = open_cube(files or given, **{key: options[key] for key in known if key in options})
     # With another column, or other units, the rain would be silently wrong.
     if _columns(recorded(cube, "ingest")) != _columns(ingest):
         raise SmgridError(
@@ -61,6 +65,18 @@ def open_source(given: CubeLike, product: xr.Dataset) -> xr.Dataset:
             f"{source_of(product)} was made from."
         )
     return normalised(cube)
+
+
+def _with_companions(given: object, files: list[str]) -> list[str]:
+    """If ``given`` is one of several files that made a product, all of them, moved or not."""
+    if not isinstance(given, str | os.PathLike):
+        return []
+    if (path := url_of(*locate(given))) in files:
+        # Opening a colleague's local file must not contact their server.
+        return files if is_remote(path) or not any(map(is_remote, files)) else []
+    folder, name = os.path.split(path)
+    names = [os.path.basename(file) for file in files]
+    return [os.path.join(folder, each) for each in names] if name in names else []
 
 
 def _is_table(given: object) -> bool:

@@ -1,24 +1,28 @@
-"""One table as a cube in memory, on the table's own step and times."""
+"""Tables and series as a cube in memory, on the soil moisture's own step and times."""
 
 import os
 from collections import Counter
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from smgrid.core.errors import SmgridError, option, warn
+from smgrid.core.errors import SmgridError, command, option, warn
+from smgrid.core.limits import check_points
 from smgrid.core.paths import Location, is_remote, locate, url_of
 from smgrid.core.units import DAY, HOUR
 from smgrid.core.variables import MOISTURE
 from smgrid.cube.schema import PERIODS, provenance, recorded
 from smgrid.grids.slots import Slots, show
+from smgrid.ingestion.pairing import MAX_KM, check_max_distance, files_of
 from smgrid.ingestion.plan import Settings
-from smgrid.ingestion.points import choose_sources, slotted_cube
+from smgrid.ingestion.points import choose_sources, slotted_cube, table_remedy
 from smgrid.ingestion.warnings import ingest_warnings
 from smgrid.readers.choices import Choices
-from smgrid.readers.files import FrameInput
+from smgrid.readers.files import FrameInput, inputs_of
 from smgrid.readers.formats import table, uscrn
 from smgrid.readers.intervals import read_part
 from smgrid.readers.problems import GranuleError, impossible, refuse
@@ -40,35 +44,49 @@ def is_table(path: str) -> bool:
 
 
 def table_cube(
-    given: Location | pd.DataFrame, names: dict[str, str], units: dict[str, str], step: str | None
+    given: Location | pd.DataFrame | Sequence[Location | pd.DataFrame],
+    names: dict[str, str],
+    units: dict[str, str],
+    step: str | None,
+    sources: Mapping[str, Location] | None = None,
+    max_km: float = MAX_KM,
 ) -> xr.Dataset:
-    """``names`` and ``units`` are by variable. With no ``step``, the slots are the table's rows."""
-    path = FrameInput(given) if isinstance(given, pd.DataFrame) else os.fspath(given)
-    chosen, _ = choose_sources(
-        [path], Choices.parse(None, names, units), "paper", None, skip_bad=False
-    )
+    """``names``, ``units`` and ``sources`` are by variable.
+
+    With no ``step``, the slots are the rows of the soil moisture, or 12 h for a satellite's.
+    """
+    check_max_distance(max_km)
+    files, choices = _files(given), Choices.parse(sources, names, units)
+    chosen, _ = choose_sources(files, choices, "paper", None, skip_bad=False)
     leading = next(iter(chosen.values()))
-    sites = _series_of(leading)
-    slots = _own_slots(sites, path) if step is None else _given_slots(sites, step)
+    path, sites = files_of(leading.files), _series_of(leading)
+    if not sites:
+        raise SmgridError(f"{path} holds no records.")
+    usual = "12h" if leading.kind == "satellite" and not _is_daily(sites) else None
+    slots = _given_slots(sites, length) if (length := step or usual) else _own_slots(sites, path)
     last = sites if leading.variable in MOISTURE else _series_of(leading, slots)
     limits = [(a.seconds[0], b.seconds[-1]) for a, b in zip(sites, last, strict=True)]
     ends = slots.nearest(np.array(limits))
-    period = range(ends.min(), ends.max() + 1)
-    if len(period) > _MOST_EMPTY * sum(series.seconds.size for series in sites):
+    period, readings = range(ends.min(), ends.max() + 1), sum(s.seconds.size for s in sites)
+    if len(period) > _MOST_EMPTY * readings:
         raise SmgridError(
             f"{path} runs from {show(slots.stamp(period[0]))} to {show(slots.stamp(period[-1]))}, "
             "with few rows between. Check its first and last dates, or give a longer "
             f"{option('step')}."
         )
+    check_points(len(sites), len(period), readings / len(sites), len(chosen), table_remedy())
     settings = Settings(None, None, slots, period, "paper", False)
-    cube, totals = slotted_cube(chosen, [], settings, 0, skip_bad=False, whole_period=True)
-    spans = cube["time"].values[ends - period.start]
-    cube.encoding = {PERIODS: dict(zip(cube["station"].values, spans, strict=True))}
-    if not isinstance(path, FrameInput):
-        cube.encoding["source"] = url_of(*locate(path))
+    cube, totals = slotted_cube(chosen, [], settings, max_km, skip_bad=False, whole_period=True)
+    cube.encoding = {PERIODS: _periods(sites, cube["time"].values[ends - period.start])}
+    if not isinstance(first := next(iter(leading.files)), FrameInput):
+        cube.encoding["source"] = url_of(*locate(first))
 
     # With these options, a product can open its table again as it was first opened.
-    record = recorded(cube, "ingest") | {"table": {"variable": names, "units": units, "step": step}}
+    options: dict[str, Any] = {"variable": names, "units": units, "step": step}
+    if len(files) > 1:
+        options |= {"source": choices.sources, "max_distance": max_km}
+        options["files"] = [url_of(*locate(f)) for f in files if not isinstance(f, FrameInput)]
+    record = recorded(cube, "ingest") | {"table": options}
     cube.attrs |= provenance(ingest=record)
     for message in ingest_warnings(record, totals, slots):
         warn(message)
@@ -78,13 +96,49 @@ def table_cube(
             odd = impossible(variable, each.screen()[0])
             counts += Counter({rule: int(mask.sum()) for rule, mask in odd.items()})
         for rule, count in counts.items():
-            warn(f"{path}: {count:,} value(s) of {variable} are {rule}, and are left out.")
+            where = files_of(source.files)
+            warn(f"{where}: {count:,} value(s) of {variable} are {rule}, and are left out.")
     return cube
+
+
+def _files(given: Location | pd.DataFrame | Sequence[Location | pd.DataFrame]) -> list[str]:
+    if isinstance(given, pd.DataFrame):
+        return [FrameInput(given)]
+    if isinstance(given, str | os.PathLike):
+        return [os.fspath(given)]
+    paths = [each for each in given if not isinstance(each, pd.DataFrame)]
+    frames = [FrameInput(each) for each in given if isinstance(each, pd.DataFrame)]
+    if len(frames) > 1:
+        raise SmgridError("Give at most one DataFrame. Join several with pandas.concat or merge.")
+    files = inputs_of(paths)
+    for path in files:
+        if not reader_of(path).sources:
+            raise SmgridError(
+                f"{path} is a grid, and only tables and series are paired here. Make one cube of "
+                f"grids with {command('ingest')}, and give that."
+            )
+    return [*files, *frames]
 
 
 def _series_of(source: SeriesSource, slots: Slots | None = None) -> list[TimeSeries]:
     parts = source.parts(source.files)
-    return [each for part in parts for each in read_part(part, source.variable, refuse, slots)]
+    found = (each for part in parts for each in read_part(part, source.variable, refuse, slots))
+    return [each for each in found if each.seconds.size]
+
+
+def _periods(sites: list[TimeSeries], spans: np.ndarray) -> dict[str, np.ndarray]:
+    """By station, the first and the last slot of any of its sensors."""
+    periods: dict[str, np.ndarray] = {}
+    for series, span in zip(sites, spans, strict=True):
+        if (name := dict(series.place.labels).get("station")) is not None:
+            both = np.concatenate([periods.get(name, span), span])
+            periods[name] = np.array([both.min(), both.max()])
+    return periods
+
+
+def _is_daily(sites: list[TimeSeries]) -> bool:
+    """Whether the times are dates, and so no satellite's own."""
+    return not any((series.seconds % DAY).any() for series in sites)
 
 
 def _own_slots(sites: list[TimeSeries], path: str) -> Slots:

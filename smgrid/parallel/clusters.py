@@ -23,6 +23,7 @@ from distributed.comm import connect
 from distributed.system import MEMORY_LIMIT
 
 from smgrid.core.errors import SmgridError
+from smgrid.core.limits import check_workers
 from smgrid.parallel.watch import watched
 
 QUEUES = {
@@ -174,6 +175,7 @@ def from_file(file: ClusterFile) -> Iterator[Client]:
     options = {"memory_limit": MEMORY_LIMIT // file.maximum} | file.options
     with ExitStack() as stack:
         with file.starting():
+            check_workers(file.maximum, "Give a smaller size")
             client = stack.enter_context(processes(max(file.minimum, 1), **options))
         if file.is_adaptive:
             client.cluster.adapt(minimum=file.minimum, maximum=file.maximum)

@@ -12,6 +12,7 @@ from typing import IO, NamedTuple
 import pandas as pd
 
 from smgrid.core.errors import SmgridError, warn
+from smgrid.core.limits import LARGEST_FILE, LARGEST_ZIP
 from smgrid.core.paths import Location, is_remote, locate, open_binary, reaching, url_of
 from smgrid.readers.problems import UnusableError
 
@@ -27,8 +28,6 @@ _ISMN_COMPANIONS = ("_static_variables.csv", ".xml", ".txt", ".pdf")
 _STORES = (".zarr", ".partial")
 _MARKS = ("zarr.json", ".zgroup")  # the files that mark a Zarr store
 HEAD_BYTES = 4096  # what is read of a file to tell its format
-LARGEST_FILE = 500_000_000  # bytes; thirty years of hours in ISMN's longer layout take 36 MB
-LARGEST_ZIP = 500_000_000_000
 
 
 class FrameInput(str):

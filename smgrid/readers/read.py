@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from smgrid.core.errors import SmgridError, option, warn
+from smgrid.core.limits import MOST_VALUES, check_points
 from smgrid.core.paths import Location
 from smgrid.core.units import HOUR
 from smgrid.core.variables import MOISTURE, VARIABLES, attributes_of
@@ -34,7 +35,6 @@ from smgrid.readers.protocol import Image, Place, Request, Retrievals, SeriesSou
 from smgrid.readers.sources import are_series, grid_sources, series_sources
 
 DIMS = ("location", "time")
-MOST_VALUES = 1_000_000_000  # of one variable: 4 GB
 _COORDINATES = {
     "lat": {"units": "degrees_north", "standard_name": "latitude"},
     "lon": {"units": "degrees_east", "standard_name": "longitude"},
@@ -138,11 +138,9 @@ def _read_series(chosen: dict[str, SeriesSource], quality: str) -> xr.Dataset:
     times = np.unique(np.concatenate([_axis(t) for own in by_variable.values() for t in own]))
     if not times.size:
         raise SmgridError(f"{next(iter(leading.files))} holds no records.")
-    if len(rows) * times.size > MOST_VALUES:
-        raise SmgridError(
-            f"{len(rows):,} locations at {times.size:,} times are too many to hold in memory. "
-            f"Give {option('bbox')}, or ingest them."
-        )
+    readings = sum(series.seconds.size for own in by_variable.values() for series in own)
+    remedy = f"Give {option('bbox')} or fewer sites, or ingest them"
+    check_points(len(rows), times.size, readings / len(rows), 1, remedy)
 
     variables: dict[str, Any] = {}
     for variable, own in by_variable.items():

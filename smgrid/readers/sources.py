@@ -10,7 +10,7 @@ from typing import TypeVar
 
 from smgrid.core.errors import SmgridError, option, warn
 from smgrid.core.paths import is_remote
-from smgrid.core.variables import MEASURED, MOISTURE, VARIABLES
+from smgrid.core.variables import MEASURED, MOISTURE, VARIABLES, in_words
 from smgrid.grids.box import Box
 from smgrid.readers.catalogue import Catalogue
 from smgrid.readers.choices import Choices
@@ -52,13 +52,45 @@ def choose(
             found = [
                 s for v in said for s in _matching(choices.sources[v], v, found, earlier.get(v))
             ]
+        elif group == MOISTURE and (alone := _given_for(found, sources, "precipitation")):
+            found = alone
         else:  # a satellite or a model gives the soil moisture, and stations give the weather
+            if group == MOISTURE:
+                found = [s for s in found if not _is_weather_table(s, sources)] or found
             found = [s for s in found if (s.kind == "station") != (group == MOISTURE)] or found
+            if group == ("precipitation",) and len(found) > 1:
+                found = _given_for(found, sources, *MOISTURE) or found
         if len(found) > 1:
             what = "soil moisture" if group == MOISTURE else group[0]
             raise SmgridError(f"{len(found)} inputs give {what}. Add one of: {_options(found)}")
         chosen |= {each.variable: each for each in found}
     return chosen
+
+
+def _is_weather_table(source: Source, sources: list[_Source]) -> bool:
+    """A reanalysis's table with rain in it is fetched for the rain, if there is other soil."""
+    is_table = isinstance(source, SeriesSource) and "time" in source.labels
+    has_rain = any(s.product == source.product and s.variable == "precipitation" for s in sources)
+    return is_table and source.kind == "model" and has_rain
+
+
+def _given_for(found: list[_Source], sources: list[_Source], *other: str) -> list[_Source]:
+    """Among series, the one source that lacks the ``other`` variable, which all the rest have.
+
+    Its files can have been given for nothing else, as a probe's beside a reanalysis.
+    """
+    having = {each.product for each in sources if each.variable in other}
+    alone = [each for each in found if each.product not in having]
+    if len(found) < 2 or len(alone) != 1 or not isinstance(alone[0], SeriesSource):
+        return []
+    rest = next(each for each in found if each is not alone[0])
+    ours, theirs = (next(iter(each.files)) for each in (alone[0], rest))
+    if alone[0].kind != "satellite":
+        warn(
+            f"The {in_words(alone[0].variable)} is taken from {ours}. For that of {theirs}, add "
+            f"{option('source', {rest.variable: theirs})}."
+        )
+    return alone
 
 
 def _matching(
@@ -193,6 +225,13 @@ def series_sources(
     chosen = choose(sources, measured, {})
     if not (chosen := {name: chosen[name] for name in MEASURED if name in chosen}):
         raise SmgridError(f"{files[0]} holds no soil moisture, rain or air temperature to read.")
+    used = {path for source in chosen.values() for path in source.files}
+    if not choices.sources and (idle := [s for s in sources if used.isdisjoint(s.files)]):
+        path = next(iter(idle[0].files))
+        warn(
+            f"Nothing is taken from {path}, as another input has {in_words(idle[0].variable)} too. "
+            f"To use it, add {option('source', {idle[0].variable: path})}."
+        )
     leading = next(iter(chosen.values()))
     return chosen | {leading.variable: _inside(leading, box)} if box else chosen
 

@@ -1,6 +1,7 @@
 import json
 import shutil
 
+import pandas as pd
 import pytest
 
 import smgrid
@@ -41,6 +42,9 @@ def example_files(tmp_path_factory):
         "export cube.zarr -o my_site.csv --pixel 42.03,-93.62",
     ):
         assert command(*line.split(), cwd=folder).returncode == 0
+    site = pd.read_csv(folder / "my_site.csv")
+    for name, variable in (("probe", "soil_moisture"), ("weather", "precipitation")):
+        site[["time", "lat", "lon", variable]].to_csv(folder / f"{name}.csv", index=False)
     example_inputs(folder)
     (folder / "basin.geojson").write_text(json.dumps({"type": "Polygon", "coordinates": [BASIN]}))
     (folder / "sites.csv").write_text("site,lat,lon\nAmes,42.03,-93.62\nBoone,42.06,-93.88\n")

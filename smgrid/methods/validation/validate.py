@@ -12,7 +12,7 @@ from dataclasses import asdict
 import numpy as np
 import xarray as xr
 
-from smgrid.core.errors import option, warn
+from smgrid.core.errors import either, option, warn
 from smgrid.cube.schema import check_cube, provenance, recorded, source_of
 from smgrid.grids.geometry import Geometry
 from smgrid.ingestion.inputs import CubeLike, as_series
@@ -217,8 +217,9 @@ def _choose_sensors(
         ("SMAP", "R with SMAP", with_smap),
     )
     rule, details = np.full(counts.size, "only sensor", object), {}
+    short = []
     for rows in by_pixel.values():
-        bases = []
+        bases, longest = [], max(rows, key=counts.__getitem__)
         for basis, measure, skill in rounds:
             if len(known := [row for row in rows if not np.isnan(skill[row])]) < 2:
                 continue
@@ -238,9 +239,28 @@ def _choose_sensors(
             )
         if bases:
             rule[best] = bases[0] if np.isfinite(with_model[best]) else bases[-1]
+        if 2 * counts[best] < counts[longest]:
+            short.append((best, longest))
+    if short:
+        _warn_of_short_records(sensors, counts, short)
     not_chosen = np.isin(np.arange(counts.size), list(details))
     sensors.leave_out(not_chosen, "another sensor in the pixel", details.__getitem__)
     return rule.astype(str)
+
+
+def _warn_of_short_records(
+    sensors: Sensors, counts: np.ndarray, short: list[tuple[int, int]]
+) -> None:
+    """``short`` has the rows of each pixel's chosen sensor and of its longest."""
+    chosen, longest = min(short, key=lambda rows: counts[rows[0]] / counts[rows[1]])
+    fewest = f"min_pairs={counts[chosen] + 1}"
+    others = f" The like holds in {len(short) - 1:,} more pixel(s)." if short[1:] else ""
+    warn(
+        f"{sensors.name(sensors.kept[chosen])} is chosen for its higher R, but has only "
+        f"{counts[chosen]:,} pairs, where {sensors.name(sensors.kept[longest])} in the same pixel "
+        f"has {counts[longest]:,}.{others} To leave out records so short, add "
+        f"{either(f'--option {fewest}', fewest)}."
+    )
 
 
 def _model_correlation(

@@ -14,9 +14,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from smgrid.core.errors import option
+from smgrid.core.errors import option, warn
 from smgrid.core.paths import file_name, file_stem
 from smgrid.core.units import conversion
+from smgrid.grids.geometry import distance_km
 from smgrid.readers.files import HEAD_BYTES, FileOpener, Member
 from smgrid.readers.intervals import YEARS
 from smgrid.readers.problems import GranuleError, OnBad, UnusableError, check_possible, errors_of
@@ -44,6 +45,7 @@ _FILE_NAME = re.compile(
 _STATIC = "_static_variables.csv"
 _CLIMATE = re.compile(rb"climate classification;[^;]*;[^;]*;[^;]*;([A-E][A-Za-z]{0,2});")
 _SENSORS_A_PART = 32
+_SAME_STATION_KM = 1.0  # a network may survey a station again, or round its position
 
 
 class _Header(NamedTuple):
@@ -175,7 +177,7 @@ def _sniff(path: str, start: bytes) -> bool:
 
 
 def _sources(paths: list[str], request: Request, on_bad: OnBad) -> list[SeriesSource]:
-    files = list(_files(paths, request, on_bad))
+    files = _told_apart(list(_files(paths, request, on_bad)))
     found = []
     for variable, (code, units) in _CODES.items():
         code, units = request.names.get(variable, code), request.units.get(variable, units)
@@ -188,6 +190,30 @@ def _sources(paths: list[str], request: Request, on_bad: OnBad) -> list[SeriesSo
                 SeriesSource(variable, NAME, dict(places), kind="station", name=code, parts=parts)
             )
     return found
+
+
+def _told_apart(files: list[_File]) -> list[_File]:
+    """Stations that share a name but not a place are sites of their own."""
+    places: dict[tuple, list[tuple[float, float]]] = defaultdict(list)
+    sites = {}
+    for name, here in dict.fromkeys((file.place.site, file.place[2:]) for file in files):
+        known = places[name]
+        near = (i for i, there in enumerate(known) if distance_km(*here, *there) < _SAME_STATION_KM)
+        if (number := next(near, len(known))) == len(known):
+            known.append(here)
+        sites[name, here] = (*name, number) if number else name
+    for name, (first, *others) in places.items():
+        if others:
+            listed = " and at ".join(f"{lat:g}, {lon:g}" for lat, lon in (first, *others))
+            warn(
+                f"ISMN station {' '.join(name)} is at {listed} (latitude, longitude), "
+                f"{distance_km(*first, *others[0]):,.0f} km apart. Each place is taken as a "
+                "station of its own."
+            )
+    return [
+        file._replace(place=file.place._replace(site=sites[file.place.site, file.place[2:]]))
+        for file in files
+    ]
 
 
 def _is_series(member: Member) -> bool:
@@ -265,7 +291,7 @@ def _parts(
     sensors = defaultdict(list)
     for file in files:
         if (file.member.path, file.place) in keys:
-            sensors[file.place.labels].append(file)
+            sensors[file.place.site, file.place.labels].append(file)
     groups = sorted(sensors.values(), key=lambda g: (g[0].place.site, g[0].place.labels[3:5], g))
     return [
         partial(_read, groups[first : first + _SENSORS_A_PART], variable, units, quality)
