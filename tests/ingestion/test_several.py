@@ -6,13 +6,13 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from typer.testing import CliRunner
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
+from typer.testing import CliRunner
 
 import smgrid
-from smgrid.cli.app import app
 from point_files import cf, stm
+from smgrid.cli.app import app
 from smgrid.ingestion.source_cube import recorded_cubes
 
 HOURS = pd.date_range("2020-01-01", periods=97, freq="h")
