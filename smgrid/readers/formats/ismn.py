@@ -19,6 +19,8 @@ from smgrid.core.paths import file_name, file_stem
 from smgrid.core.units import conversion
 from smgrid.grids.geometry import distance_km
 from smgrid.readers.files import HEAD_BYTES, FileOpener, Member
+from smgrid.readers.formats.table_header import is_nameless
+from smgrid.readers.formats.table_text import decoded
 from smgrid.readers.intervals import YEARS
 from smgrid.readers.problems import GranuleError, OnBad, UnusableError, check_possible, errors_of
 from smgrid.readers.protocol import Part, Place, Reader, Request, SeriesSource, TimeSeries, joined
@@ -173,7 +175,10 @@ def _sniff(path: str, start: bytes) -> bool:
     if start.startswith(b"PK"):
         with FileOpener() as opener:
             return any(map(_is_series, opener.members(path)))
-    return _header(start) is not None or path.lower().endswith(".stm")
+    if path.lower().endswith(".stm"):
+        return True
+    # A row of USCRN's daily files would pass for ISMN's first line.
+    return _header(start) is not None and not is_nameless(decoded(start))
 
 
 def _sources(paths: list[str], request: Request, on_bad: OnBad) -> list[SeriesSource]:

@@ -64,20 +64,20 @@ class Header(NamedTuple):
         return (row for row in self.sheet.rows() if row[0] > self.line)
 
 
+def is_nameless(text: str) -> bool:
+    """Whether a file begins with a row of a dialect that has no header."""
+    first = " ".join(text.lstrip().partition("\n")[0].replace(",", " ").split())
+    return any(re.fullmatch(each.nameless[0], first) for each in DIALECTS if each.nameless)
+
+
 def has_dialect(text: str) -> bool:
     """Whether the start of a file shows a dialect, though its rows may come much later."""
-    text = re.sub(r'"?[,;\t]"?', "\t", text)
-    lines = [line for line in text.splitlines() if line.strip()][:10]
-    return any(
-        each.is_titled(text)
-        or (each.nameless and re.fullmatch(each.nameless[0], " ".join("".join(lines[:1]).split())))
-        for each in DIALECTS
-    ) or any(
-        recognise("table", [split_units(name)[0] for name in names], "", more=DIALECTS)
-        is not ANY_TABLE
-        for line in lines
-        for names in (line.split("\t"), line.split())
-    )
+    tabbed = re.sub(r'"?[,;\t]"?', "\t", text)
+    if is_nameless(text) or any(each.is_titled(tabbed) for each in DIALECTS):
+        return True
+    rows = (row for line in tabbed.splitlines()[:10] for row in (line.split("\t"), line.split()))
+    keys = ([split_units(name)[0] for name in row] for row in rows)
+    return any(recognise("table", each, "", more=DIALECTS) is not ANY_TABLE for each in keys)
 
 
 def find_headers(sheets: list[Sheet], given: Mapping[str, str]) -> list[Header]:
