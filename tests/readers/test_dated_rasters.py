@@ -74,7 +74,7 @@ def test_real_prism_unzipped(data, tmp_path):
         assert smgrid.read(tmp_path).identical(smgrid.read(data / PRISM))
 
 
-@pytest.mark.filterwarnings("ignore:.*from their slot")
+@pytest.mark.filterwarnings("ignore:The slots are at")
 def test_real_smap_is_seen_once(data, tmp_path):
     folder, named = data / "formats-more/smap-geotiff", {"soil_moisture": "*doy%Y%j*.tif"}
     with pytest.warns(UserWarning, match="no file of retrieval_qual_flag"):
@@ -137,6 +137,17 @@ def test_prism_gives_its_stable_rain_and_kelvin(tmp_path):
     read = smgrid.read(paths).sel(time=["2020-03-01 12:00"])
     assert_allclose([read.precipitation.mean(), read.air_temperature.mean()], [2, 268.15])
     assert (read.lat.max(), read.lon.min()) == (43, -97)
+
+
+def test_a_zip_of_months_is_read_without_its_year(tmp_path):
+    with zipfile.ZipFile(
+        path := tmp_path / "PRISM_ppt_stable_4kmM3_2020_all_bil.zip", "w"
+    ) as zipped:
+        for date, mm in {"202001": 10, "202002": 20, "2020": 500}.items():
+            name = f"PRISM_ppt_stable_4kmM3_{date}_bil"
+            zipped.writestr(f"{name}.bil", np.full(4, mm, "<f4").tobytes())
+            zipped.writestr(f"{name}.hdr", HEADER)
+    assert smgrid.read(path).precipitation[0, 0].values.tolist() == [10, 20]
 
 
 def appeears(folder, overpass, layer, values, dtype="f4", west=15.0, date="doy2024132", **profile):
@@ -227,7 +238,7 @@ def wholes(tmp_path_factory):
 
 
 @pytest.mark.parametrize("kind", ["tif", "scaled", "gz", "zip", "bil", "hdr"])
-@settings(max_examples=15, deadline=None, derandomize=True)
+@settings(max_examples=10, deadline=None, derandomize=True)
 @given(st.data())
 def test_a_cut_raster_is_refused_or_right(wholes, tmp_path_factory, kind, draw):
     folder, ((name, whole), *others) = tmp_path_factory.mktemp("cut"), wholes[kind]

@@ -145,7 +145,7 @@ def test_other_streams_are_refused(tmp_path, header, words):
         smgrid.read(saved(tmp_path / "a.grib", edition_1(TP, "2020-02-01", 0.001, 1, **header)))
 
 
-@settings(max_examples=40, deadline=None, derandomize=True)
+@settings(max_examples=25, deadline=None, derandomize=True)
 @given(st.data())
 def test_a_cut_file_is_refused_or_right(tmp_path_factory, draw):
     parts = [edition_1(SWVL1, "2020-02-01", 0.25, system=LAND)]

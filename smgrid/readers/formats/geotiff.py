@@ -48,6 +48,7 @@ from smgrid.readers.protocol import (
 
 NAME = "GeoTIFF"
 _LONGEST_SIDE = 2**22  # cells
+_YEAR = 365 * DAY
 _RESERVED = ("x", "y", "time", "lat", "lon", "crs", "flag", "status")
 _SMAP_TIME, _SMAP_EPOCH = "tb_time_seconds", 946_728_000  # seconds since 2000-01-01 12:00
 _PASS_DOUBT = 1.25 * HOUR  # how far from 06:00 or 18:00 local time SMAP sees a cell
@@ -80,6 +81,9 @@ def _scan(rasters: Rasters, path: str, request: Request) -> tuple[Grid | None, l
             unwanted = f"its layer {known.layer} is not read unless you add {advice}"
     if unwanted and not images:
         raise NothingWantedError(unwanted)
+    # PRISM's zips of a year's months hold the year too, which would be counted twice.
+    if any(image.product and image.end - image.start < _YEAR for image in images):
+        images = [image for image in images if not image.product or image.end - image.start < _YEAR]
     return images[0].grid if images else None, images
 
 
@@ -259,7 +263,8 @@ def _product_image(
 
 def _overpass(file: Any, image: Image, known: KnownName, request: Request) -> Image:
     """With the first and last time in the crop, and a warning of the layers that it lacks."""
-    member, window = image.layer.member, request.crop(image.grid)
+    layer = _Layer(*image.layer)
+    member, window = layer.member, request.crop(image.grid)
     rules = known.product.rules.get(request.quality, [])
     lacking = [name for _, name, _ in rules if not _sister(known, member, name)]
     notes = []
@@ -270,7 +275,7 @@ def _overpass(file: Any, image: Image, known: KnownName, request: Request) -> Im
         )
     seconds = np.empty(0)
     if window.size:
-        seconds = _acquired(image, window, _values(file, image.layer, window))
+        seconds = _acquired(image, window, _values(file, layer, window))
         seconds = seconds[~np.isnan(seconds)]
     near_midnight = np.abs(seconds % DAY - DAY / 2) > DAY / 2 - _PASS_DOUBT
     if near_midnight.any() and not _sister(known, member, _SMAP_TIME):
@@ -284,11 +289,11 @@ def _overpass(file: Any, image: Image, known: KnownName, request: Request) -> Im
 
 def _acquired(image: Image, window: Grid, values: np.ndarray) -> np.ndarray:
     """When each cell that has a value was seen."""
-    member = image.layer.member
-    known = known_name(member)
+    layer = _Layer(*image.layer)
+    known = known_name(member := layer.member)
     assert known is not None
     seconds = overpass_seconds(period_of(known, member, "")[0], known.pass_hour, window.lon)
-    if (own := _sister_values(known, image.layer, _SMAP_TIME, window)) is not None:
+    if (own := _sister_values(known, layer, _SMAP_TIME, window)) is not None:
         seconds = np.where(own > 0, own + _SMAP_EPOCH, seconds)
     return np.where(np.isnan(values), np.nan, seconds)
 
@@ -326,7 +331,7 @@ def _values(file: Any, layer: _Layer, window: Grid, dtype: Any = np.float32) -> 
 def _load(
     rasters: Rasters, image: Image, window: Grid, quality: str = "all", extras: bool = False
 ) -> np.ndarray | Retrievals:
-    layer: Any = image.layer
+    layer = _Layer(*image.layer)
     values, change = _values(rasters.open(layer.member), layer, window), layer.change
     if image.timing == "retrieval":
         return _retrievals(image, window, (values * change.scale).astype(np.float32), quality)
@@ -338,7 +343,7 @@ def _load(
 
 
 def _retrievals(image: Image, window: Grid, values: np.ndarray, quality: str) -> Retrievals:
-    layer: Any = image.layer
+    layer = _Layer(*image.layer)
     known = known_name(layer.member)
     assert known is not None
     found = Retrievals(_acquired(image, window, values), {image.variable: values})
