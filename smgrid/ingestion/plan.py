@@ -202,9 +202,18 @@ def plan(
 
 def with_slots_for_passes(found: Catalogue, settings: Settings) -> Settings:
     """The slots stay as they are unless a pass comes near the border between two."""
-    slots = settings.slots
-    for image in found.of("soil_moisture") if settings.free_period else ():
-        margin = slots.step / 2 - _SAFE_HOURS * HOUR
+    slots, images = settings.slots, found.of("soil_moisture")
+    if not (settings.free_period and images):
+        return settings
+    # A few of L4's eight daily granules may all miss 00 and 12 UTC.
+    if all(i.label.startswith("SMAP L4") and not reach(i, slots) for i in images):
+        first = min((image.start + image.end) / 2 for image in images)
+        slots = Slots(slots.step, round(first) % slots.step)
+        warn(f"No granule is for 00 or 12 UTC, so the slots are every 12 h from {show(first)} UTC.")
+        period = slots.between(*settings.free_period)
+        return replace(settings, slots=slots, period=period, free_period=None)
+    margin = slots.step / 2 - _SAFE_HOURS * HOUR
+    for image in images:
         if image.timing != "retrieval" or np.isnan(image.start):
             continue
         if len(slots.around(image.start - margin, image.end + margin)) > 1:

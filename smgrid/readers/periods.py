@@ -27,7 +27,7 @@ _SAMPLED_SUM = (
 )
 _MAY_BE_MONTHLY = (
     "An ERA5 file has one time, 00 UTC on the first of a month. It is taken as hourly data, but "
-    "the CDS's older monthly means look the same. If it is one, put 'monthly' in its name."
+    "monthly means can look the same. If it is one, put 'moda' in its name."
 )
 
 
@@ -54,12 +54,12 @@ def era5_edition(
     """``attrs`` are the variable's. It is ``bounded`` if its bounds span about a day or more."""
     usual = cadence(stamps)
     on_firsts = bool((stamps - month_spans(stamps)[:, 0] < DAY).all())
-    if re.search(r"\bmnth\b", f"{words} {history}"):
+    if re.search(r"(?<![a-z])mnth(?![a-z])", f"{words} {history}"):
         raise UnusableError(
             "it holds monthly means by hour of day, which are no time series; download the hourly "
             "data or the plain monthly means"
         )
-    stated = re.search(r"\bmoda\b", f"{words} {history}")
+    stated = re.search(r"(?<![a-z])moda(?![a-z])", f"{words} {history}")
     averaged = attrs.get("GRIB_stepType") in _MONTHLY_STEPS
     # The older CDS wrote no stream. Its packing shows that nobody has summed the values since.
     as_delivered = "grib_to_netcdf" in history and "scale_factor" in attrs and not bounded
@@ -86,7 +86,7 @@ def era5_edition(
         return Edition(rain_units="{}" if plain else "{}, as a sum or a mean over some period")
     if land and rain and usual == DAY and not (stamps % DAY).any():
         return Edition(warning=_may_be_summed())
-    lone = as_delivered and stamps.size == 1 and on_firsts and not stamps[0] % DAY
+    lone = '"oper"' not in history and stamps.size == 1 and on_firsts and not stamps[0] % DAY
     return Edition(warning=_MAY_BE_MONTHLY * lone)
 
 

@@ -115,6 +115,19 @@ def test_real_months_fill_their_months_in_a_cube(data, tmp_path):
     assert_allclose(cube.soil_moisture, 0.0708, atol=1e-4)
 
 
+def test_one_real_l4_granule_makes_a_cube_at_its_own_time(data, tmp_path):
+    cube = ingest(data / "formats-more" / "smap-l4", tmp_path, bbox="-93.62,42.02,-93.57,42.06")
+    assert times(cube) == ["2020-01-28T15:00"]
+    assert_allclose(cube.soil_moisture, 0.3378, atol=1e-4)
+
+
+def test_one_unmarked_first_of_a_month_is_warned_of(tmp_path):
+    made = grid(["2021-02"], tp=(0.001, "m"))
+    assert "monthly" in read(saved(made, tmp_path / "a.nc"))[1]
+    found, _ = read(saved(made, tmp_path / "a_moda.nc"))
+    assert_allclose(found.precipitation, 28, rtol=1e-6)
+
+
 @pytest.mark.parametrize("layout", ["native", "cell_lat", "degrees", "renamed"])
 def test_smap_l4_geophysical(tmp_path, layout):
     window = NINE.window(range(300, 303), range(900, 903))

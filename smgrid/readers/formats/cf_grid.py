@@ -48,8 +48,20 @@ from smgrid.readers.protocol import (
 )
 
 NAME = "CF grid"
-_WORDS = ("title", "id", "source", "product", "FileHeader", "Filename", "GRIB_centre")
-_WORDS += ("Title", "author", "note2", "HDF_GLOBAL.FileHeader", "time_coverage_duration")
+_WORDS = (
+    "title",
+    "id",
+    "source",
+    "product",
+    "FileHeader",
+    "Filename",
+    "GRIB_centre",
+    "Title",
+    "author",
+    "note2",
+    "HDF_GLOBAL.FileHeader",
+    "time_coverage_duration",
+)
 _BLOCK_VALUES = 8_000_000
 _SMALL_ARRAY = 100_000  # values; such an array is read for all times at once
 _LEAST_COUNTED = 0.9
@@ -193,7 +205,8 @@ def _images(file: _File, variable: str, array: Array, y: Array, x: Array) -> Ite
     else:
         stamps, spans = times.checked(), times.spans(timing)
         ranks = _ranks(part, len(stamps), rank)
-        image = replace(image, **times.notes(variable, spans, file.request.units.get(variable)))
+        meaning, warning = times.notes(variable, spans, file.request.units.get(variable))
+        image = replace(image, meaning=meaning, warning=warning)
         if known.era5 and timing == "total" and math.isnan(spans[0][0]):
             image = replace(image, stamping=Stamping("hour or sum"))
         for index, (stamp, (start, end)) in enumerate(zip(stamps, spans, strict=True)):

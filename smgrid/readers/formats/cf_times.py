@@ -73,7 +73,7 @@ class Times:
             return [list(self.header)]
         return spans.tolist()
 
-    def notes(self, variable: str, spans: list[list[float]], units: str | None) -> dict[str, str]:
+    def notes(self, variable: str, spans: list[list[float]], units: str | None) -> tuple[str, str]:
         """An image's ``meaning`` and ``warning``. ``units`` are the user's."""
         period, length = self.known.period or self.edition.period, spans[0][1] - spans[0][0]
         meaning = warning = ""
@@ -101,7 +101,7 @@ class Times:
                 )
         elif variable == "precipitation" or (variable in MEASURED and not period):
             warning = self.edition.warning if period or not units else ""
-        return {"meaning": meaning, "warning": warning}
+        return meaning, warning
 
     def retrieval_warning(self) -> str:
         if self.stamps is None:
