@@ -77,7 +77,7 @@ def cube_or_none(store: Location) -> xr.Dataset | None:
 def is_store(store: Location) -> bool:
     """Whether it is a Zarr store, or is named as one."""
     marked = any(Path(store, name).exists() for name in ("zarr.json", ".zgroup"))
-    return marked or os.fspath(store).rstrip("/").endswith(".zarr")
+    return marked or os.fspath(store).rstrip("/\\").endswith(".zarr")
 
 
 def _open(store: Location) -> xr.Dataset:
