@@ -5,6 +5,7 @@ stands between cells, and the last line is ``file:`` and the file's name.
 """
 
 import re
+import unicodedata
 from dataclasses import replace
 from typing import Literal
 
@@ -57,7 +58,7 @@ def _power(product: Product, keys: list[str], above: str) -> Product:
 
 def _giovanni_position(above: str) -> dict[str, str]:
     for whose in ("Data", "User"):
-        box = _found(above, box=rf"^{whose} Bounding Box:?\s+(.*)").get("box", "")
+        box = _found(above, box=rf"^(.*{whose} Bounding Box.*)").get("box", "")
         if len(edges := re.findall(r"-?\d+(?:\.\d+)?", box)) == 4:
             west, south, east, north = map(float, edges)
             lon = (west + (east - west) % 360 / 2) if east != west + 360 else west + 180
@@ -100,8 +101,26 @@ def _giovanni(product: Product, keys: list[str], above: str) -> Product:
 
 def _scan_names(names: list[str], above: str) -> list[str]:
     """Without the station before them, and with the units last."""
-    bare = (re.sub(r"^.*\(\d+\) ", "", name) for name in names)
+    bare = (re.sub(r"^.*\(\d+\) ", "", unicodedata.normalize("NFKC", name)) for name in names)
     return [re.sub(r"^(.*) (\(\w+\)) (.+)$", r"\1 \3 \2", name) for name in bare]
+
+
+# The standard time of most of each state, where it is not UTC-5.
+_STATES = {
+    "-4": "PR VI",
+    "-6": "AL AR IA IL KS LA MN MO MS ND NE OK SD TN TX WI",
+    "-7": "AZ CO ID MT NM UT WY",
+    "-8": "CA NV OR WA",
+    "-9": "AK",
+    "-10": "HI",
+}
+
+
+def _scan_zone(above: str) -> dict[str, str]:
+    """Only for the advice. SNOTEL's clocks keep Pacific time everywhere but in Alaska."""
+    found = re.search(r"(SCAN|SNOTEL) \d+:.*[\s,]([A-Z]{2})\s", above)
+    state = "" if not found else "CA" if found[1] == "SNOTEL" and found[2] != "AK" else found[2]
+    return {"likely": next((h for h, states in _STATES.items() if state in states.split()), "-5")}
 
 
 def _toa5_station(above: str) -> dict[str, str]:
@@ -165,7 +184,7 @@ _EARTH_ENGINE = Product(
     "Earth Engine",
     "model",
     {
-        "time": ("system_time_start", "startdate|start_date", USUAL),
+        "time": ("system_time_start", "startdate|start_date", USUAL, "system_index"),
         "position": ("coordinates", "geo"),
         "soil_moisture": ("sm_surface", "ssm", USUAL, "susm"),
         "precipitation": ("precipitationcal", "precipitation", USUAL),
@@ -351,6 +370,7 @@ DIALECTS = [
         stamp="date",
         instants="*start_of_day*",
         local_time="is in the station's local standard time, and the file gives no zone",
+        preamble=_scan_zone,
         rename=_scan_names,
         column_site=r"(.+) \(\d+\) ",
     ),

@@ -113,7 +113,8 @@ class Problems:
         keywords = ", ".join(f"{keyword}={own!r}" for keyword, own in options.items())
         start = "\n" if reasons[1:] else " "
         shell = f"run:{start}{join(['smgrid', *typed, *flags])}"
-        return f"{start}If that is true of your file, {either(shell, f'add: {keywords}')}"
+        which = "the first choice" if any(" | " in each for each in reasons) else "that"
+        return f"{start}If {which} is true of your file, {either(shell, f'add: {keywords}')}"
 
 
 @contextmanager

@@ -93,7 +93,7 @@ class Product:
     # Local times whose zone follows from the longitude: to the minute, or to the whole hour.
     zone: Literal["", "solar", "meridian"] = ""
     # From the lines above the header, any of "site", "lat", "lon", "clock" and "offset" (from UTC).
-    # What holds for the site 3 alone is under "lat of 3".
+    # What holds for the site 3 alone is under "lat of 3", and a guess at the hours in "likely".
     preamble: Callable[[str], Mapping[str, str]] | None = None
     # These two are given the lines above the header. The first puts the names in the usual form,
     # "name (units)". The second gives the entry for one file, from the names in lower case.

@@ -241,7 +241,7 @@ def check_placed(source: SeriesSource, purpose: str) -> None:
         if any(math.isnan(place.lat + place.lon) for place in places):
             raise SmgridError(
                 f"{path} has a site with no latitude or longitude, which {purpose} needs. Add "
-                "columns lat and lon, or name them with "
+                "columns lat and lon, or give their names or the degrees themselves with "
                 f"{option('variable', {'lat': 'NAME', 'lon': 'NAME'})}."
             )
 

@@ -5,6 +5,7 @@ import sys
 import warnings
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -98,6 +99,9 @@ def test_power(real):
     assert "soil_moisture" not in read
     with pytest.raises(smgrid.SmgridError, match=r"GWETTOP is wetness.*porosity"):
         smgrid.read(real("POWER_*"), variable={"soil_moisture": "GWETTOP"})
+    wanted = pytest.raises(smgrid.SmgridError, match=r"porosity.*GWETTOP.* is wetness")
+    with wanted, warnings.catch_warnings(action="ignore"):
+        smgrid.gapfill(real("POWER_*")[0], method="linear")
 
 
 def test_daymet(real):
@@ -114,7 +118,7 @@ def test_giovanni(real):
 
 
 def test_scan(real):
-    with pytest.warns(UserWarning, match="local standard time.*no zone"):
+    with pytest.warns(UserWarning, match="local standard time.*no zone.*UTC-6"):
         smgrid.read(real("scan_*"))
     read = smgrid.read(real("scan_*"), units={"time": "UTC-6"})
     check(known(read.soil_moisture), 719, "2017-06-01 06:00")
@@ -223,6 +227,11 @@ LAYOUTS = {
         HOURS,
     ),
 }
+LAYOUTS["CDS with dashes for units"] = (
+    f"valid_time,tp,swvl1,latitude,longitude\n,-,-,-,-\n{HOURS[0]},0.001,0.1,1,2\n"
+    f"{HOURS[1]},0.002,0.2,1,2\n",
+    HOURS,
+)
 UNZONED = ("FLUXNET", "SCAN days", "TOA5 arrays", "METER's CSV")
 
 
@@ -332,3 +341,39 @@ def test_a_site_that_looks_like_a_formula_comes_back_from_our_own_csv(tmp_path):
     names = ["-5cm", "=a", "'tis"]
     write_csv(pd.DataFrame({"site": names, "time": "2020-06-01", "sm": 0.1}), tmp_path / "a.csv")
     assert list(smgrid.read(tmp_path / "a.csv").station.values) == names
+
+
+def test_probes_come_back_from_our_own_csv(real, tmp_path):
+    filled = smgrid.gapfill(real("open-meteo-*")[0], method="linear")
+    smgrid.export(filled, tmp_path / "filled.csv")
+    back = smgrid.read(tmp_path / "filled.csv")
+    assert list(back.sensor) == ["soil_moisture_0_to_7cm", "soil_moisture_7_to_28cm"]
+    assert_array_equal(back.depth_to, [0.07, 0.28])
+    assert_allclose(back.soil_moisture, filled.soil_moisture)
+
+
+def test_a_position_can_be_given_to_a_logger_s_file(saved):
+    path = saved(LAYOUTS["TOA5 arrays"][0])
+    read = smgrid.read(path, variable={"lat": "40.5", "lon": "-100"}, units=UTC_5)
+    check_position(read, 40.5, -100)
+
+
+def test_a_meter_logger_s_configurations_are_joined_by_port(tmp_path):
+    book = openpyxl.Workbook()
+    for name, ports, row in [
+        ("Processed Data Config 1", ["Port 2"], ["2020-06-01 01:00", 0.1]),
+        ("Raw Data Config 1", ["Port 2"], ["2020-06-01 01:00", 2000]),
+        ("Processed Data Config 2", ["Port 1", "Port 2"], ["2020-06-01 02:00", 0.3, 0.2]),
+    ]:
+        sheet, names = book.create_sheet(name), [" m³/m³ Water Content"] * len(ports)
+        for cells in (["z6-1", *ports], ["Records: 1"], ["Timestamp", *names], row):
+            sheet.append(cells)
+    book.save(tmp_path / "z6.xlsx")
+    read = smgrid.read(tmp_path / "z6.xlsx", units=UTC_5)
+    assert list(read.sensor) == ["Port 2 Water Content", "Port 1 Water Content"]
+    assert_allclose(read.soil_moisture, [[0.1, 0.2], [NAN, 0.3]], 1e-6)
+
+
+def test_a_row_of_totals_is_known_by_its_first_cell(saved):
+    read = smgrid.read(saved("note,date,sm\na,2020-06-01,0.1\nb,2020-06-02,0.2\nTotal,,0.3\n"))
+    assert read.sizes["time"] == 2

@@ -51,6 +51,9 @@ def check_inputs(cube: xr.Dataset, method: str, uses_rain: bool) -> None:
         remedy = f"Give an input that has it, or {_naming('soil_moisture')}"
         if "degree_of_saturation" in cube:
             remedy = "Multiply its degree_of_saturation by a porosity to get one"
+            for used in recorded(cube, "ingest").get("inputs", {}).values():
+                if name := used.get("variables", {}).get("degree_of_saturation"):
+                    remedy += f": {name} is wetness, a share of saturation, and not m3 m-3"
         raise SmgridError(f"{source} has no soil_moisture. {remedy}.")
     if uses_rain and "precipitation" not in cube:
         raise SmgridError(

@@ -24,15 +24,23 @@ from smgrid.core.variables import MEASURED, MOISTURE
 from smgrid.readers.files import FrameInput, Member
 from smgrid.readers.formats.table_columns import Clock, measured, numbers
 from smgrid.readers.formats.table_frame import frame_header
-from smgrid.readers.formats.table_header import Header, find_headers, has_dialect, missing
+from smgrid.readers.formats.table_header import (
+    Header,
+    find_headers,
+    has_dialect,
+    missing,
+    position_in,
+)
 from smgrid.readers.formats.table_rows import Measurement, Records, is_optional, records_of
 from smgrid.readers.formats.table_sites import (
     CYRILLIC,
+    by_sensor,
     depths_of,
     name_of_position,
     place_named,
     sensor_labels,
     sites_of,
+    without_units,
 )
 from smgrid.readers.formats.table_text import (
     LABELS,
@@ -218,13 +226,15 @@ def _table(
     """Each step goes on after a fault in another, so that all are found."""
     product, path, labels = header.product, problems.path, records.labels
     above = f"{header.above}file: {PurePath(path).name}"
-    stated = product.preamble(above) if product.preamble else {}
+    stated = {**position_in(request.names), **(product.preamble(above) if product.preamble else {})}
     anchor = records.measurements[0].column
+    columns = set(labels)
     _add_stated(labels, stated, anchor)
     sites: Sites = [(place_named("", math.nan, math.nan), np.arange(anchor.codes.size))]
     placed = False
     with problems.noted():
         sites, placed = list(sites_of(labels | {"": anchor}, path)), True
+        sites = list(by_sensor(sites, labels)) if "sensor" in labels else sites
     if product.kind != "station" and "site" not in labels and not math.isnan(sites[0][0].lat):
         # So the parts and years of a download are one site, whatever their files are called.
         sites = [(place_named(name_of_position(*p[2:]), *p[2:]), rows) for p, rows in sites]
@@ -233,7 +243,7 @@ def _table(
         if "time" in labels:
             times = times_of(records, sites, product, stated, mixed, problems)
 
-    said = {role: labels[role].name for role in labels if role in LABELS}
+    said = {role: labels[role].name for role in labels if role in LABELS and role in columns}
     table = _Table(str(path), product, "site" in labels, said)
     if times:
         said["time"] += f" ({times.zone})"
@@ -334,7 +344,8 @@ def _add_series(
     """One column, as a series for each site."""
     product, variable, name, change = table.product, each.variable, each.column.name, values.change
     key, moist = split_units(name)[0], variable in MOISTURE
-    label = f"{name} ({values.units})"
+    bare = name if product is ANY_TABLE else without_units(name)
+    label = f"{bare} ({values.units})"
     table.names.setdefault(variable, []).append(label)
     depths = depths_of(name, product) if moist else None
     probes = sum(other.variable == variable for other in records.measurements)

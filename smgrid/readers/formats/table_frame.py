@@ -55,7 +55,7 @@ def frame_columns(
             words: list[str] | pd.Index
             if role == "time" and len(indices) == 1 and isinstance(distinct, pd.DatetimeIndex):
                 words = distinct
-            elif role not in ("time", "site", "offset") and distinct.dtype.kind in "fiu":
+            elif role not in ("time", "site", "offset", "sensor") and distinct.dtype.kind in "fiu":
                 words = pd.Index(_floats(distinct))
             else:
                 words = [_text(cell, role) for cell in distinct]

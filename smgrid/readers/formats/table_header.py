@@ -36,6 +36,7 @@ _ABOUT = re.compile(
     r"intensity|duration|potential|tension|deficit|anomaly|index|probability|hours|range)(?:_.*)?"
 )
 _PARTS = ("year", "month", "day", "hour", "minute")
+SENSOR_LABELS = ("sensor", "depth_from", "depth_to")
 _LISTED = 60  # columns in a message
 
 Candidates = list[list[int]]  # each is one column, or several joined
@@ -170,8 +171,20 @@ def header_of(
     lacks = [role for role, found in named.items() if not found]
     if product is not ANY_TABLE:  # the user's name may be meant for another file
         named = {role: found for role, found in named.items() if found or role not in LABELS}
+    named = {
+        role: found for role, found in named.items() if found or role not in position_in(given)
+    }
+    lacks = [role for role in lacks if role not in position_in(given)]
     roles = _roles(keys, product, named)
+    if {"station", "sensor"} <= {*keys} and {"depth_from", "flag"} & {*keys}:  # smgrid's own CSV
+        roles |= {role: [[keys.index(role)]] for role in SENSOR_LABELS if role in keys}
     return Header(sheet, line, names, product, above, roles, written, sites, lacks)
+
+
+def position_in(given: Mapping[str, str]) -> dict[str, str]:
+    """Degrees that the user gives in place of a column's name, for a table that has no position."""
+    typed = {role: given.get(role, "") for role in ("lat", "lon")}
+    return {role: text for role, text in typed.items() if re.fullmatch(r"-?\d+\.?\d*", text)}
 
 
 def _numbered(names: list[str], sites: list[str]) -> list[str]:

@@ -10,16 +10,23 @@ from smgrid.core.errors import warn
 from smgrid.core.variables import MEASURED, MOISTURE
 from smgrid.readers.formats.table_columns import joined_times
 from smgrid.readers.formats.table_frame import frame_columns
-from smgrid.readers.formats.table_header import Header, ambiguous, dialect_columns, missing
+from smgrid.readers.formats.table_header import (
+    SENSOR_LABELS,
+    Header,
+    ambiguous,
+    dialect_columns,
+    missing,
+)
 from smgrid.readers.formats.table_sites import depths_of, positions_in
 from smgrid.readers.formats.table_text import Column, Rows, columns, split_units
 from smgrid.readers.problems import Problems, UnusableError
 from smgrid.readers.products import ANY_TABLE, FlagTest
 from smgrid.readers.protocol import Request
 
-_ROLES = ("time", "site", "lat", "lon", "position", "offset", *MEASURED)
+_ROLES = ("time", "site", "lat", "lon", "position", "offset", *SENSOR_LABELS, *MEASURED)
 _SUMS = r"(?i)(?:grand )?(?:totals?|sum|mean|average):?$"
-_STATISTICS = ("Avg", "Smp", "Tot")  # a logger's row below that of the units
+# A dash in the row of units, or a logger's statistic in the row below it, states no units.
+_NO_UNITS = re.compile(r"(?i)[-\u2013\u2014.()\[\] ]*|n/?\.?a[n.]?|none|null|avg|smp|tot")
 
 
 class Measurement(NamedTuple):
@@ -63,6 +70,7 @@ def records_of(
     wanted = {role: [index for each in found for index in each] for role, found in roles.items()}
     wanted["flags"] = [index for own in flags.values() for index, _ in own.values()]
     if frame is None:
+        wanted["total"] = [0]  # where a row of totals has its label
         indices = sorted({index for each in wanted.values() for index in each})
         cells = columns(_rows(header, problems.path), header.names, indices, header.sheet)
     else:
@@ -185,7 +193,11 @@ def _data_rows(
     for row in reversed(range(min(int(kept.argmax()), 3))):
         if any(cells[i].filled()[cells[i].codes[row]] for i in indices):
             below = {index: column.text(column.codes[row]) for index, column in cells.items()}
-    return np.flatnonzero(kept), {i: "" if w in _STATISTICS else w for i, w in below.items()}
+    return np.flatnonzero(kept), {i: "" if _NO_UNITS.fullmatch(w) else w for i, w in below.items()}
+
+
+def _without_exponent(cell: str) -> str:
+    return f"{float(cell):.12g}" if re.fullmatch(r"(?i)\d+\.?\d*e[-+]?\d+", cell) else cell
 
 
 def _as_one(parts: list[Column], role: str) -> Column:
@@ -194,5 +206,7 @@ def _as_one(parts: list[Column], role: str) -> Column:
     distinct, codes = np.unique([part.codes for part in parts], axis=1, return_inverse=True)
     rows = [[part.words[i] for part, i in zip(parts, row, strict=True)] for row in distinct.T]
     names = [part.name for part in parts]
+    if role == "time":
+        rows = [[_without_exponent(cell) for cell in row] for row in rows]
     words = joined_times(names, rows) if role == "time" else [" ".join(row) for row in rows]
     return parts[0]._replace(name="+".join(names), words=words, codes=codes.ravel())

@@ -39,10 +39,32 @@ def depths_of(name: str, product: Product) -> tuple[float, float] | None:
     return (top, bottom) if top <= bottom else (bottom, bottom)
 
 
+def without_units(name: str) -> str:
+    """A depth or a number in brackets stays."""
+    return re.sub(r" ?[(\[][^\d()\[\]][^()\[\]]*[)\]]$", "", name)
+
+
 def sensor_labels(name: str, depths: tuple[float, float] | None) -> tuple[tuple[str, object], ...]:
-    sensor = re.sub(r" ?\([^()\d]*(?:m3.*|m\^3.*)?\)$", "", name)  # without its units
     ends = zip(("depth_from", "depth_to"), depths, strict=True) if depths else ()
-    return (("sensor", sensor), *ends)
+    return (("sensor", without_units(name)), *ends)
+
+
+def by_sensor(
+    sites: list[tuple[Place, np.ndarray]], held: dict[str, Column]
+) -> Iterator[tuple[Place, np.ndarray]]:
+    """Each sensor and its rows, in a table that has a column for the sensor."""
+    sensor = held["sensor"]
+    depths = {
+        role: numbers(held[role], role) for role in ("depth_from", "depth_to") if role in held
+    }
+    for place, rows in sites:
+        for code in pd.unique(sensor.codes[rows]):
+            own = rows[sensor.codes[rows] == code]
+            labels = {"sensor": western(_GUARD.sub("", sensor.words[code]))}
+            known = {
+                role: float(d[own[0]]) for role, d in depths.items() if not np.isnan(d[own[0]])
+            }
+            yield place._replace(labels=(*place.labels, *labels.items(), *known.items())), own
 
 
 def positions_in(column: Column) -> dict[str, Column]:

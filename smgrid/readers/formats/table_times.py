@@ -52,7 +52,9 @@ def times_of(
     if clock.zone:
         offsets = None
     elif offsets is None:
-        clock = replace(clock, zone=_zone_in_header(records, sites, product, clock, problems))
+        lon = sites[0][0].lon
+        likely = int(stated.get("likely", -5)) if np.isnan(lon) else round(lon / 15)
+        clock = replace(clock, zone=_zone_in_header(records, likely, product, clock, problems))
     elif np.ptp(offsets) == 0:
         clock, offsets = replace(clock, zone=timezone(timedelta(seconds=offsets[0]))), None
     else:
@@ -110,8 +112,9 @@ def _offset(column: Column, word: int) -> float:
 
 
 def _zone_in_header(
-    records: Records, sites: Sites, product: Product, clock: Clock, problems: Problems
+    records: Records, hours: int, product: Product, clock: Clock, problems: Problems
 ) -> tzinfo | None:
+    """If there is none, though the times are local, the advice has ``hours`` as its example."""
     time, below = records.labels["time"], records.below_time
     texts = split_units(time.name)[1], below.strip("()[] ")
     zone = next(filter(None, (zone_named(text.replace(" ", "")) for text in texts)), None)
@@ -119,8 +122,6 @@ def _zone_in_header(
     zoned = "unix" in clock.form or re.search(r":\d\d ?(Z|[-+]\d\d:?\d\d)$", time.text(0))
     if local and not zone and not zoned:
         cause = product.local_time if isinstance(product.local_time, str) else ""
-        lon = sites[0][0].lon
-        hours = -5 if np.isnan(lon) else round(lon / 15)
         problems.doubts.append(
             f"column {time.name} {cause or 'seems to be in local time'}, so it is taken as UTC. "
             f"Add the zone: {time_is(f'UTC{hours:+d}')}, for example, if the clock is "
