@@ -56,6 +56,9 @@ LIMITS = {
     "air_temperature": (150.0, 350.0),
 }
 
+# The attribute of soil moisture that is no instant's.
+DAY_MEAN = {"cell_methods": "time: mean (comment: over the day that ends at the time stamp)"}
+
 MOISTURE = ("soil_moisture", "degree_of_saturation")
 WEATHER = ("precipitation", "air_temperature")  # each is for an interval, and not an instant
 MEASURED = (*MOISTURE, *WEATHER)  # what stations and series can give

@@ -13,8 +13,8 @@ import xarray as xr
 from smgrid.core.errors import SmgridError, option, warn
 from smgrid.core.limits import MOST_VALUES, check_points
 from smgrid.core.paths import Location
-from smgrid.core.units import HOUR
-from smgrid.core.variables import MOISTURE, VARIABLES, attributes_of
+from smgrid.core.units import DAY, HOUR
+from smgrid.core.variables import DAY_MEAN, MOISTURE, VARIABLES, attributes_of
 from smgrid.grids.box import Box, parse_box
 from smgrid.grids.grid import GRID_MAPPING, Grid, cells_in, cells_under, coordinates
 from smgrid.readers.catalogue import scan
@@ -150,7 +150,8 @@ def _read_series(chosen: dict[str, SeriesSource], quality: str) -> xr.Dataset:
         values = np.full((len(rows), times.size), np.nan, np.float32)
         for row, series in zip(values, rows, strict=True):
             _fill_row(row, times, [series] if own is rows else at_site[series.place.site], variable)
-        variables[variable] = (DIMS, values, VARIABLES[variable])
+        means = variable in MOISTURE and all(np.all(each.spans == DAY) for each in own)
+        variables[variable] = (DIMS, values, VARIABLES[variable] | (DAY_MEAN if means else {}))
     if leading.variable in MOISTURE and any(series.stamps is not None for series in rows):
         acquired = np.full((len(rows), times.size), np.nan)
         for row, series in zip(acquired, rows, strict=True):

@@ -377,3 +377,15 @@ def test_a_meter_logger_s_configurations_are_joined_by_port(tmp_path):
 def test_a_row_of_totals_is_known_by_its_first_cell(saved):
     read = smgrid.read(saved("note,date,sm\na,2020-06-01,0.1\nb,2020-06-02,0.2\nTotal,,0.3\n"))
     assert read.sizes["time"] == 2
+
+
+def test_a_day_s_mean_is_validated_at_its_noon(real):
+    (path,) = real("uscrn_daily_*")
+    table = pd.read_csv(path, na_values=[-99])
+    noons = pd.to_datetime(table.LST_DATE, format="%Y%m%d") + pd.Timedelta("12h")
+    columns = {"time": noons, "lat": 38.89, "lon": -86.57, "sm": table.SOIL_MOISTURE_5_DAILY}
+    with warnings.catch_warnings(action="ignore"):
+        scores = smgrid.validate(
+            smgrid.open_cube(pd.DataFrame(columns)), stations=path, max_depth=0.05
+        )
+    assert (scores.n.max(), scores.rmse.max()) == (363, 0)

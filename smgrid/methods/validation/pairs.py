@@ -13,6 +13,7 @@ import xarray as xr
 
 from smgrid.core.errors import SmgridError
 from smgrid.core.options import ThresholdSet, threshold
+from smgrid.core.variables import DAY_MEAN
 from smgrid.cube.schema import check_cube, check_range, recorded, source_of, step_days
 from smgrid.grids.geometry import Geometry, Match
 from smgrid.ingestion.inputs import CubeLike, as_cube
@@ -261,9 +262,14 @@ def _station_series(
     stations: xr.Dataset, sensors: Sensors, slots: np.ndarray, limits: Thresholds
 ) -> np.ndarray:
     times, sampled, spans = stations["time"].values, [], []
+    minutes = limits.max_offset_minutes
+    if DAY_MEAN.items() <= stations["soil_moisture"].attrs.items():
+        # A day's mean meets the slot that is nearest its noon.
+        step = np.diff(slots).min(initial=np.timedelta64(1, "D")) / np.timedelta64(1, "m")
+        times, minutes = times - np.timedelta64(12, "h"), max(minutes, step / 2)
     for records in station_rows(stations, "soil_moisture", sensors):
         check_range("soil_moisture", records, f"{source_of(stations)} (the stations)")
-        sampled.append(values_at(records, times, slots, limits.max_offset_minutes))
+        sampled.append(values_at(records, times, slots, minutes))
         spans += [
             (own := times[np.isfinite(record)])[[0, -1] if own.size else []] for record in records
         ]

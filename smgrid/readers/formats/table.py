@@ -349,12 +349,12 @@ def _add_series(
     table.names.setdefault(variable, []).append(label)
     depths = depths_of(name, product) if moist else None
     probes = sum(other.variable == variable for other in records.measurements)
-    is_probe = (
-        moist and not product.passes and (probes > 1 or (depths and product is not ANY_TABLE))
-    )
+    known = product is not ANY_TABLE and (depths or product.kind == "station")
+    is_probe = moist and not product.passes and (probes > 1 or known)
+    day_mean = moist and times.whole_days and not is_like(key, product.instants)
     paired = any(other.variable in MOISTURE for other in records.measurements)
     stamping, seconds = Stamping(times.mark, product.step, paired), times.seconds
-    if moist and times.whole_days and not is_like(key, product.instants):
+    if day_mean:
         seconds = seconds + DAY  # the day's mean stays beside the day's rain
     elif not moist and times.mark == "middle":
         stamping, seconds = stamping._replace(mark="end"), seconds + product.step / 2
@@ -375,6 +375,7 @@ def _add_series(
             own,
             (stored * change.scale + change.shift).astype(np.float32),
             {rule: mask[rows] for rule, mask in values.failed.items()},
+            spans=np.full(rows.size, DAY) if day_mean else None,
             stamping=stamping,
             change=change,
             origin=table.path,

@@ -186,7 +186,7 @@ def _data_rows(
     if not kept.any():
         raise UnusableError("it has no rows of data below its header")
     for index in (index for index in indices if isinstance(cells[index].words, list)):
-        others = {column.name for column in cells.values()} - {cells[index].name}
+        others = {column.name for column in cells.values()} - {cells[index].name, ""}
         for word in (i for i, word in enumerate(cells[index].words) if word in others):
             raise UnusableError(f"{cells[index].cite(word)}; save each table as a file of its own")
     below = dict.fromkeys(cells, "")
