@@ -211,7 +211,7 @@ def test_rain_in_a_table_of_its_own(tmp_path):
     saved(tmp_path, "site,date,rain\nfar,2024-01-01,1\nfar,2024-01-02,2", "gauge.csv")
     with pytest.warns(match="end at 00:00 on its date.*'time': 'start'"):
         smgrid.read(tmp_path / "gauge.csv")
-    with pytest.raises(smgrid.SmgridError, match="no latitude"):
+    with pytest.warns(match="position is absent"):
         smgrid.ingest(files, tmp_path / "other")
 
 

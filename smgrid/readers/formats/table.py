@@ -228,7 +228,7 @@ def _table(
     above = f"{header.above}file: {PurePath(path).name}"
     stated = {**position_in(request.names), **(product.preamble(above) if product.preamble else {})}
     anchor = records.measurements[0].column
-    columns = set(labels)
+    columns = {role: column.name for role, column in labels.items()}
     _add_stated(labels, stated, anchor)
     sites: Sites = [(place_named("", math.nan, math.nan), np.arange(anchor.codes.size))]
     placed = False
@@ -243,7 +243,7 @@ def _table(
         if "time" in labels:
             times = times_of(records, sites, product, stated, mixed, problems)
 
-    said = {role: labels[role].name for role in labels if role in LABELS and role in columns}
+    said = {role: columns.get(role, "outside the rows") for role in labels if role in LABELS}
     table = _Table(str(path), product, "site" in labels, said)
     if times:
         said["time"] += f" ({times.zone})"
