@@ -12,9 +12,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smgrid.core.errors import SmgridError, warn
+from smgrid.core.errors import SmgridError, command, warn
 from smgrid.core.paths import is_remote
+from smgrid.core.units import DAY
 from smgrid.core.variables import MOISTURE, attributes_of
+from smgrid.cube.open import cube_or_none
 from smgrid.grids.box import Box
 from smgrid.grids.grid import Grid
 from smgrid.ingestion.plausibility import implausible, record_of, sample_of
@@ -120,6 +122,8 @@ def _described(name: str, files: list[str], are_points: bool, choices: Choices) 
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         try:
+            if are_points and files[0].endswith("/") and cube_or_none(files[0]) is not None:
+                raise SmgridError(f"It is a cube or a product, which {command('info')} describes.")
             if len(files) == 1:
                 reader_of(files[0])
             for row in (_series if are_points else _grids)(name, files, choices, errors.append):
@@ -181,6 +185,7 @@ def _summary(series: TimeSeries, variable: str) -> _Row:
         "count": np.count_nonzero(~np.isnan(values)),
         "total": np.nansum(values, dtype=float),
         "stamps": series.meaning,
+        "label": series.label,
     }
 
 
@@ -190,7 +195,7 @@ def _series_row(source: SeriesSource, each: pd.DataFrame) -> _Row:
     return {
         "product": source.product,
         "variable": source.variable,
-        "read_from": source.name,
+        "read_from": source.name if zone else each["label"].iloc[0] or source.name,
         "units": attributes_of(source.variable)["units"],
         "zone": zone[1] if zone else "UTC",
         "stamps": ", or ".join(sorted(set(each["stamps"]) - {""})),
@@ -240,7 +245,10 @@ def _grids(name: str, files: list[str], choices: Choices, on_bad: OnBad) -> Iter
 
 def _origin(image: Image) -> str:
     """The file's own name and units for the variable, where the reader has noted them."""
-    name = next((each for each in image.layer if isinstance(each, str)), "")
+    notes = (getattr(each, "name", each) for each in image.layer)
+    name = next((each for each in notes if isinstance(each, str)), "")
+    if image.timing == "retrieval" and not image.units:  # the note is of one pass's group
+        return ""
     return f"{name} ({image.units})" if name and image.units else name
 
 
@@ -255,7 +263,8 @@ def _times_of(images: list[Image]) -> _Row:
         return row | {"start": ends.min(), "interval": np.median(ends - starts)}
     if stamps.size and images[0].timing != "retrieval":
         row |= {"start": stamps.min(), "end": stamps.max()}
-    return row | {"interval": cadence(stamps)}
+    days = np.unique(starts // DAY) * DAY  # passes have no interval of their own
+    return row | {"interval": cadence(stamps if stamps.size else days)}
 
 
 def _values_of(images: list[Image], on_bad: OnBad) -> _Row:

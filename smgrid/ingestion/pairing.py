@@ -113,6 +113,12 @@ class Pairing(NamedTuple):
                 f"{_name(targets[sites.index(None)])}, have no rain within {self.max_km:g} km in "
                 f"{rain}. Give rain for them, or a larger {option('max_distance')}."
             )
+        elif self.is_across_files and None in sites:
+            station = dict(targets[sites.index(None)].labels).get("station")
+            messages.append(
+                f"{sites.count(None):,} of {len(sites):,} locations have no rain, as {rain} has no "
+                f"site of the same name{f', such as {station}' if station else ''}."
+            )
         return messages
 
     def _too_far(self, target: Place, km: float) -> SmgridError:

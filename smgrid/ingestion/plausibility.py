@@ -51,7 +51,7 @@ class Record(NamedTuple):
     rain: np.ndarray  # mm
     kind: Kind = "satellite"
     deep: bool = False
-    dated: bool = False  # whether the rain's stamps were at the start of its intervals
+    dated: bool = False  # whether the rain's times, and not the soil's, moved to the day's end
 
     def rain_between(self, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
         total = np.cumsum(self.rain, dtype=float)
@@ -69,6 +69,7 @@ def record_of(variable: str, moisture: TimeSeries, rain: TimeSeries, kind: Kind)
     """``variable`` is the form of soil moisture, and ``rain`` must have its intervals."""
     wetness, amounts = _as_volume(variable, moisture.screen()[0]), rain.screen()[0]
     seen, known = ~np.isnan(wetness), amounts >= 0
+    moved_too = moisture.origin == rain.origin and np.array_equal(moisture.seconds, rain.seconds)
     labels = dict(moisture.place.labels)
     return Record(
         str(labels.get("station", labels.get("location_id", ""))),
@@ -76,7 +77,7 @@ def record_of(variable: str, moisture: TimeSeries, rain: TimeSeries, kind: Kind)
         *(rain.seconds[known], np.asarray(rain.spans)[known], amounts[known]),
         kind,
         deep=labels.get("depth_to", 0) > _DEEP,
-        dated="begin" in rain.meaning,
+        dated="begin" in rain.meaning and not moved_too,
     )
 
 

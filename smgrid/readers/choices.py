@@ -9,14 +9,12 @@ from fnmatch import fnmatchcase
 
 import numpy as np
 
-from smgrid.core import limits
 from smgrid.core.errors import SmgridError, option
 from smgrid.core.paths import Location
 from smgrid.core.units import EXAMPLES, Conversion, conversion
 from smgrid.core.variables import LIMITS, VARIABLES
 from smgrid.readers.problems import UnusableError
 
-MOST_CELLS = limits.MOST_CELLS
 _NAME = re.compile(r"[A-Za-z]\w*", re.ASCII)
 _MISTAKES = ("sm", "moisture", "rain", "rainfall", "precip", "temperature")
 _SHARES = {"1": 1.0, "fraction": 1.0, "%": 0.01, "percent": 0.01, "g/kg": 0.001}

@@ -17,10 +17,12 @@ def file_lines(rows: pd.DataFrame) -> list[tuple[str, str]]:
     for row in (row for row in rows.itertuples() if row.variable):
         shared = {"Product": row.product, "Place": _place(row), "Time": _time(row)}
         shared["Zone"] = row.zone
+        if row.locations == 1 and said.get("Place", "").endswith(shared["Place"].split(",", 1)[1]):
+            shared["Place"] = said["Place"]  # a site's probes share one gauge
         lines += [(key, text) for key, text in shared.items() if text and said.get(key) != text]
         said = shared
         lines.append((in_words(str(row.variable)).capitalize(), _values(row)))
-        lines += [("", f"each value is for {row.stamps}")] if row.stamps else []
+        lines += [("", f"in the file, each value is for {row.stamps}")] if row.stamps else []
     for label, column in (("Warning", "warnings"), ("Problem", "problems")):
         texts = list(dict.fromkeys(text for each in rows[column] for text in each))
         if (more := len(texts) - _MOST_PROBLEMS) > 1:

@@ -144,3 +144,18 @@ def test_a_short_record_does_not_win_a_pixel_without_a_word():
     fewest = int(re.search(r"short is chosen.*long in the same.*min_pairs=(\d+)", text)[1])
     result, text = said(smgrid.validate, product, station, min_pairs=fewest)
     assert (result.sensor.item(), text) == ("long", "")
+
+
+def test_smap_from_appeears_takes_only_the_rain_of_open_meteo(data, tmp_path):
+    smap = data / "tables" / "districts-SPL3SMP-E-006-results.csv"
+    hours = pd.date_range("2026-08-30", "2026-10-03", freq="h").strftime("%Y-%m-%dT%H:%M")
+    (weather := tmp_path / "open-meteo.csv").write_text(
+        "latitude,longitude,elevation,utc_offset_seconds,timezone,timezone_abbreviation\n"
+        "22.18,90.1,3.0,21600,Asia/Dhaka,GMT+6\n\n"
+        "time,precipitation (mm),soil_moisture_0_to_7cm (m³/m³)\n"
+        + "".join(f"{hour},{int(hour.endswith('08:00'))},0.3\n" for hour in hours),
+        encoding="utf-8",
+    )
+    cube, _ = said(smgrid.open_cube, [smap, weather])
+    assert float(cube.soil_moisture.mean()) == pytest.approx(0.47624, abs=1e-5)
+    assert_allclose(cube.precipitation[0], cube.time.dt.hour == 12)  # 08:00 in Dhaka is 02 UTC

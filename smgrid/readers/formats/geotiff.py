@@ -11,12 +11,13 @@ import numpy as np
 import pandas as pd
 
 from smgrid.core.errors import option
+from smgrid.core.limits import MOST_CELLS
 from smgrid.core.paths import file_name
 from smgrid.core.units import DAY, HOUR, Conversion
 from smgrid.core.variables import MEASURED, WEATHER
 from smgrid.grids.grid import Grid
 from smgrid.grids.placement import IrregularError, Placement, place
-from smgrid.readers.choices import MOST_CELLS, converted, matches_name, units_of
+from smgrid.readers.choices import converted, matches_name, units_of
 from smgrid.readers.files import Member
 from smgrid.readers.formats.raster_files import Rasters, beside, exists, is_raster, open_raster
 from smgrid.readers.formats.raster_names import (

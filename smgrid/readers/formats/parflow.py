@@ -14,12 +14,13 @@ import pyproj
 import xarray as xr
 
 from smgrid.core.errors import SmgridError, TransientError, option
+from smgrid.core.limits import MOST_CELLS
 from smgrid.core.paths import open_binary
 from smgrid.core.variables import MEASURED
 from smgrid.grids.grid import Grid
 from smgrid.grids.placement import IrregularError, Placement, place
 from smgrid.grids.slots import parse_duration, parse_period
-from smgrid.readers.choices import MOST_CELLS, converted, matches_name, units_of
+from smgrid.readers.choices import converted, matches_name, units_of
 from smgrid.readers.problems import GranuleError, NothingWantedError, UnusableError, errors_of
 from smgrid.readers.protocol import STATIC, Image, Reader, Request
 

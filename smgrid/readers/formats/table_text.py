@@ -15,10 +15,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from smgrid.readers.files import LARGEST_FILE, FileOpener, Member
+from smgrid.core.limits import LARGEST_FILE, MOST_ROWS
+from smgrid.readers.files import FileOpener, Member
 from smgrid.readers.problems import UnusableError
 
-MOST_ROWS = 10_000_000
 LARGEST_WORKBOOK = LARGEST_FILE  # unpacked; a full sheet of six columns takes half of it
 _SEPARATORS = (",", ";", "\t", "|", " ")
 _MARKS = {
