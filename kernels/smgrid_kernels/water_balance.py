@@ -91,7 +91,8 @@ def run(
             fallen = rain[pixel, t]
             unknown_rain |= RAIN_MISSING if np.isnan(fallen) else 0
             gain = fallen * per_mm if fallen > 0 else 0.0
-            before, state = state, _advance(state, gain, shape, curve)
+            # A downpour may take the state above phi for a step, but not above pure water.
+            before, state = state, min(_advance(state, gain, shape, curve), 1.0)
             losses[pixel, t] = (before + gain - state) * mm_a_day
             scored = _advance(scored, gain, shape, curve)
 

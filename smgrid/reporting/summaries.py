@@ -15,7 +15,7 @@ from smgrid.cube.schema import FORMAT_KEY, PERIODS, pixel_dims, recorded
 from smgrid.grids.geometry import Geometry
 from smgrid.grids.slots import show
 from smgrid.ingestion.versions import runs_in_words
-from smgrid.methods.gapfill.product import Status, unfitted_warning
+from smgrid.methods.gapfill.product import Status, fill_warning
 from smgrid.methods.sm2rain.calibrate import FEWEST_WINDOWS
 from smgrid.methods.sm2rain.parameters import PARAMETERS
 from smgrid.methods.sm2rain.parameters import Status as RainStatus
@@ -190,7 +190,8 @@ def fit_summary(product: xr.Dataset) -> Lines:
     ]
     if fitted.any() and shown:
         medians = maps.where(fitted).median()
-        lines.append(("Fit", ", ".join(_MEDIANS[n].format(medians[n].item()) for n in shown)))
+        known = [name for name in shown if medians[name].notnull()]  # a probe has no depth
+        lines.append(("Fit", ", ".join(_MEDIANS[n].format(medians[n].item()) for n in known)))
     return lines
 
 
@@ -205,7 +206,7 @@ def in_region(maps: xr.Dataset) -> xr.Dataset:
 
 def gapfill_warning(product: xr.Dataset) -> str | None:
     """What the gapfill command warns of, once the product is written."""
-    return unfitted_warning(product)
+    return fill_warning(product)
 
 
 def _left_out(status: xr.DataArray, settings: dict) -> list[str]:

@@ -18,7 +18,7 @@ from smgrid.cube.write import ALREADY_WRITTEN
 from smgrid.ingestion.inputs import CubeLike, as_cube, as_dataset, takes_cube
 from smgrid.methods.gapfill import baselines, smoother, water_balance
 from smgrid.methods.gapfill.inputs import Options, check_earlier, check_inputs
-from smgrid.methods.gapfill.product import ATTRIBUTES, FLAGS, unfitted_warning
+from smgrid.methods.gapfill.product import ATTRIBUTES, FLAGS, fill_warning
 
 
 class Method(NamedTuple):
@@ -85,8 +85,8 @@ def gapfill(
     method
         ``pqf`` keeps every retrieval. ``pqd`` and ``pld`` keep those in dry-downs, and ``pqo``
         and ``plo`` only the first. The loss function is a quantile line (q) or LOWESS (l).
-        ``smoother`` also looks ahead, and gives an uncertainty. ``linear`` and ``dct``
-        interpolate.
+        ``smoother`` also looks ahead, gives an uncertainty, and is the method for probes.
+        ``linear`` and ``dct`` interpolate.
     parameters
         An earlier product for the same pixels, or its path. Its parameters replace the fit.
     **options
@@ -132,7 +132,8 @@ def gapfill(
     Warns
     -----
     UserWarning
-        If the result is in memory and no pixel could be fitted.
+        If the result is in memory and no pixel could be fitted, or the water balance was given
+        the record of a probe.
 
     Examples
     --------
@@ -144,7 +145,7 @@ def gapfill(
     ('y', 'x')
     """
     product = fill(cube, method, None if parameters is None else as_cube(parameters), **options)
-    if not product["status"].chunks and (warning := unfitted_warning(product)):
+    if not product["status"].chunks and (warning := fill_warning(product)):
         warn(warning)
     return product
 

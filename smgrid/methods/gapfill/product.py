@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from smgrid.core.errors import option
 from smgrid.core.variables import VARIABLES, coded, described
-from smgrid.cube.schema import recorded
+from smgrid.cube.schema import recorded, step_days
+from smgrid.methods.gapfill.probes import FEWEST_READINGS, are_probes
 from smgrid_kernels import water_balance as bits
 
 
@@ -32,6 +34,8 @@ FLAGS = {
     "frozen": bits.FROZEN,
     "retrieval_replaced": bits.RETRIEVAL_REPLACED,
 }
+
+_MOST_SITES = 64  # that are looked at for a warning
 
 _DESCRIPTIONS = {
     "loss": ("mm day-1", "water lost over the step that ends at the time stamp"),
@@ -68,3 +72,30 @@ def unfitted_warning(product: xr.Dataset) -> str | None:
     if recorded(product, "gapfill")["uses_rain"]:
         needs = "The fit needs several months of retrievals with rain beside them."
     return f"No pixel could be fitted, so no gap is filled. {needs}"
+
+
+def probe_warning(product: xr.Dataset) -> str | None:
+    """What to tell the user if the water balance filled probes. It reads the first sites."""
+    status = product["status"]
+    if "loss" not in product or status.ndim > 1:  # a grid is not made of probes
+        return None
+    first = {dim: slice(_MOST_SITES) for dim in status.dims}
+    sites = product[["soil_moisture", "flag"]].isel(first).transpose(..., "time").compute()
+    given = (sites["flag"].values & (bits.OBSERVED | bits.RETRIEVAL_REPLACED)) > 0
+    method = recorded(product, "gapfill")["method"]
+    # Only pqf keeps every value. Of the others, the times alone are judged.
+    values = sites["soil_moisture"].values if method == "pqf" else 0
+    series = np.where(given, values, np.nan).astype(np.float32).reshape(-1, sites.sizes["time"])
+    enough = np.count_nonzero(~np.isnan(series), axis=1) >= FEWEST_READINGS
+    if not are_probes(np.ascontiguousarray(series[enough]), step_days(product)).any():
+        return None
+    return (
+        f"This looks like the record of a probe. {method} is meant for satellite retrievals, and "
+        "on probes it is often worse than a straight line. Use the smoother, which has a model "
+        f"for them: {option('method', 'smoother')}."
+    )
+
+
+def fill_warning(product: xr.Dataset) -> str | None:
+    """What ``gapfill`` warns of, once the product is computed."""
+    return " ".join(filter(None, (unfitted_warning(product), probe_warning(product)))) or None

@@ -1,4 +1,4 @@
-"""The Kalman smoother and the priors of its parameters, mapped over a cube."""
+"""The Kalman smoother, mapped over a cube, and the priors of its model for satellites."""
 
 from typing import NamedTuple
 
@@ -8,6 +8,7 @@ import xarray as xr
 from smgrid.core.variables import described
 from smgrid.cube.blocks import by_pixel, columns, map_kernel, rows, shaped
 from smgrid.cube.schema import source_of, step_days
+from smgrid.methods.gapfill import probes
 from smgrid.methods.gapfill.inputs import (
     Options,
     check_earlier,
@@ -65,9 +66,11 @@ PRIORS = {
 }
 
 
-FEWEST_RETRIEVALS = 30
+FEWEST_RETRIEVALS = probes.FEWEST_READINGS
 PARAMETERS = (*PRIORS, "phi", "uncertainty_scale")
 _PHI, _SCALE = COUNT, COUNT + 1
+# A pixel has the model whose parameters it has. Another model for probes needs another name.
+PROBE_PARAMETERS = "probe_parameters"
 
 _DESCRIPTIONS = {
     "soil_moisture_smoothed": ("m3 m-3", "surface soil moisture, with retrievals denoised too"),
@@ -79,7 +82,13 @@ _DESCRIPTIONS = {
     "rmse": ("m3 m-3", "root-mean-square error of each retrieval estimated from the others"),
     **{name: (prior.units, prior.meaning) for name, prior in PRIORS.items()},
 }
-ATTRIBUTES = described(_DESCRIPTIONS)
+ATTRIBUTES = described(_DESCRIPTIONS) | {
+    PROBE_PARAMETERS: {
+        "long_name": "parameters of the model for probes; NaN where the series is not a probe's",
+        "units": "1",
+        "names": " ".join(probes.PARAMETERS),
+    }
+}
 _OUTPUTS = {
     "soil_moisture": (np.float32, "time"),
     "soil_moisture_smoothed": (np.float32, "time"),
@@ -88,6 +97,7 @@ _OUTPUTS = {
     "status": (np.uint8,),
     "rmse": (np.float32,),
     "table": (np.float32, "parameter"),
+    PROBE_PARAMETERS: (np.float32, "probe_parameter"),
 }
 
 
@@ -98,13 +108,15 @@ def smooth(
     if parameters is not None:
         check_earlier(parameters, cube["soil_moisture"], PARAMETERS)
         earlier = [parameters[list(PARAMETERS)].to_dataarray("parameter")]
+        earlier += [parameters[PROBE_PARAMETERS]] if PROBE_PARAMETERS in parameters else []
     results = map_kernel(
         _smooth_block,
         by_pixel(*inputs_of(cube), *earlier),
         _OUTPUTS,
-        core=("time", "parameter"),
-        sizes={"parameter": len(PARAMETERS)},
+        core=("time", "parameter", "probe_parameter"),
+        sizes={"parameter": len(PARAMETERS), "probe_parameter": len(probes.PARAMETERS)},
         calendar=calendar_of(cube),
+        clock=_clock_of(cube),
         step_days=step_days(cube),
         options=settings,
         source=source_of(cube),
@@ -119,6 +131,13 @@ def calendar_of(cube: xr.Dataset) -> np.ndarray:
     angle = 2 * np.pi * dates.dayofyear.values / 365.25
     passes = np.where(dates.hour.values < 12, -1, 1) * (step_days(cube) == 0.5)
     return np.column_stack([np.cos(angle), np.sin(angle), passes]).astype(np.float32)
+
+
+def _clock_of(cube: xr.Dataset) -> np.ndarray:
+    """For each step: the day's cosine and sine, or zeros if the steps do not resolve the day."""
+    times = cube["time"].values
+    angle = 2 * np.pi * ((times - times.astype("datetime64[D]")) / np.timedelta64(1, "D"))
+    return np.column_stack([np.cos(angle), np.sin(angle)]) * (step_days(cube) < 1)
 
 
 def prior_centres(moisture: np.ndarray) -> np.ndarray:
@@ -138,6 +157,7 @@ def _smooth_block(
     temperature: np.ndarray,
     *earlier: np.ndarray,
     calendar: np.ndarray,
+    clock: np.ndarray,
     step_days: float,
     options: Options,
     source: str,
@@ -155,32 +175,50 @@ def _smooth_block(
 
     status = np.full(len(moisture), Status.FITTED, np.uint8)
     count = np.count_nonzero(~np.isnan(moisture), axis=1)
+    of_probes = np.full((len(moisture), len(probes.PARAMETERS)), np.nan, np.float32)
     if earlier:
         table = rows(earlier[0], pixels, len(PARAMETERS)).copy()
-        status[np.isnan(table[:, 0])] = Status.NO_PARAMETERS
+        if earlier[1:]:
+            of_probes[:] = rows(earlier[1], pixels, len(probes.PARAMETERS))
+        status[np.isnan(table[:, 0]) & np.isnan(of_probes[:, 0])] = Status.NO_PARAMETERS
     else:
         status[count < FEWEST_RETRIEVALS] = Status.TOO_FEW_RETRIEVALS
         status[(lowest == highest) & (count > 1)] = Status.CONSTANT
     status[np.isnan(most_rain)] = Status.NO_RAIN_DATA
     status[count == 0] = Status.NO_DATA
+
+    def probe(pixel: int) -> tuple[np.ndarray, np.ndarray, float]:
+        cycles = np.column_stack([calendar[:, :2], clock])
+        tape = probes.tape_of(rain[pixel], forcing[2][pixel], cycles, step_days)
+        return moisture[pixel], tape, step_days
+
     if not earlier:
-        table = _fit(forcing, status == Status.FITTED, count)
-        status[(status == Status.FITTED) & np.isnan(table[:, 0])] = Status.NOT_CONVERGED
+        for pixel in np.flatnonzero(
+            (status == Status.FITTED) & probes.are_probes(moisture, step_days)
+        ):
+            of_probes[pixel] = probes.fit(*probe(pixel))
+        table = _fit(forcing, (status == Status.FITTED) & np.isnan(of_probes[:, 0]), count)
+    unfitted = np.isnan(table[:, 0]) & np.isnan(of_probes[:, 0])
+    status[(status == Status.FITTED) & unfitted] = Status.NOT_CONVERGED
     phi = np.fmax(table[:, _PHI], np.fmax(porosity, highest))
-    table[:, _PHI] = np.where(np.isnan(table[:, 0]), np.nan, phi)
+    table[:, _PHI] = np.where(unfitted, np.nan, phi)
 
     # The run takes the parameters as they are stored, so that they reproduce the product.
     usable = np.where((status == Status.FITTED)[:, None], table[:, :COUNT], np.nan).astype(float)
     smoothed, uncertainty = np.full_like(moisture, np.nan), np.full_like(moisture, np.nan)
     rmse = np.full(len(moisture), np.nan, np.float32)
-    run(*forcing, usable, smoothed, uncertainty, rmse)
+    if not np.isnan(usable).all():
+        run(*forcing, usable, smoothed, uncertainty, rmse)
     uncertainty *= table[:, _SCALE, None]
+    for pixel in np.flatnonzero((status == Status.FITTED) & ~np.isnan(of_probes[:, 0])):
+        results = probes.run(*probe(pixel), of_probes[pixel].astype(float))
+        smoothed[pixel], uncertainty[pixel], rmse[pixel] = results
     limits = np.column_stack([np.fmin(lowest, np.float32(options.floor)), phi])
     filled, flags = np.empty_like(moisture), np.empty(moisture.shape, np.uint8)
     long_gap = whole_steps(options.long_gap_days, step_days)
     finish(moisture, rain, limits, long_gap, smoothed, filled, flags)
     flag_frozen(flags, temperature, pixels)
-    return shaped(pixels, filled, smoothed, uncertainty, flags, status, rmse, table)
+    return shaped(pixels, filled, smoothed, uncertainty, flags, status, rmse, table, of_probes)
 
 
 def _fit(forcing: tuple, wanted: np.ndarray, count: np.ndarray) -> np.ndarray:
@@ -189,7 +227,8 @@ def _fit(forcing: tuple, wanted: np.ndarray, count: np.ndarray) -> np.ndarray:
     parameters[wanted] = prior_centres(forcing[0][wanted])
     spreads = np.array([prior.spread for prior in PRIORS.values()])
     logarithmic = np.array([prior.logarithmic for prior in PRIORS.values()])
-    fit(*forcing, spreads, logarithmic, parameters, freedom)
+    if wanted.any():  # a table of probes need not wait for this kernel to compile
+        fit(*forcing, spreads, logarithmic, parameters, freedom)
     # Akaike's final prediction error: a fit is further from new data than from its own.
     scale = np.sqrt((count + freedom) / (count - freedom))
     return np.column_stack([parameters, np.full(len(wanted), np.nan), scale]).astype(np.float32)
