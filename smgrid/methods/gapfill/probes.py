@@ -52,7 +52,7 @@ _HALF_WIDTH = 1.645  # of the 90% interval, in standard deviations
 _MOST_STEPS = 3 * 8766  # that are fitted on
 _EVIDENCE = 0.3  # how many independent errors a day of the record is worth
 _LEAST_EVIDENCE = 30
-_PART_DAYS, _SPELL_DAYS = 15, 10
+_PART_DAYS = 15
 _CAUTION = 0.05  # a model must differ from a line by this share of its error to be half trusted
 _NUDGE, _LONGEST_STEP, _ENOUGH, _MOST_PASSES = 0.01, 1.2, 0.1, 20
 
@@ -255,12 +255,15 @@ def _calibrate(
     )
     apart = of_line - of_model
     hidden = np.concatenate([trial.hidden for trial, _ in scored])
-    spells = (hidden * step_days / _SPELL_DAYS).astype(int)
+    days = (hidden * step_days).astype(int)
     along, across, squares = (
-        np.bincount(spells, each) for each in (apart * of_line, apart**2, of_line**2 + 1e-8)
+        np.bincount(days, each) for each in (apart * of_line, apart**2, of_line**2 + 1e-8)
     )
-    # Skill that rests on a single storm may be luck, so the model's best spell is left out.
-    rest = np.arange(along.size) != np.argmax(2 * along - across)
+    # Skill that rests on a single storm may be luck, so the model's best spell is left out. A storm
+    # shows in every gap that holds it, so as far as a gap's length on either side.
+    spell = int(2 * scored[0][0].gap_days) + 2
+    last = np.argmax(np.convolve(2 * along - across, np.ones(spell)))
+    rest = (np.arange(along.size) > last) | (np.arange(along.size) <= last - spell)
     trust = np.clip(along[rest].sum() / ((across + _CAUTION * squares)[rest].sum() + 1e-12), 0, 1)
     misses = np.abs(of_line - trust * apart) / np.sqrt(variance + values[model.READING_NOISE] ** 2)
     return trust, max(np.quantile(misses, 0.9) / _HALF_WIDTH, 0.01)
