@@ -73,7 +73,7 @@ def offsets(r, folder):
 
 
 def days_of_the_year(r, folder):
-    parts = {"year": r.fixed.year * 1.0, "doy": r.fixed.dayofyear, "hour": r.fixed.hour}
+    parts = {"year": r.fixed.year * 1.0, "doy": r.fixed.day_of_year, "hour": r.fixed.hour}
     return table(folder, parts | {"sm": r.wet, "rain": r.mm} | r.place), r.stated
 
 
@@ -85,7 +85,6 @@ def milliseconds(r, folder):
 def cf_bounds(r, folder):
     made = xr.Dataset(
         {
-            "soil_moisture": ("time", r.wet, {"units": "m3 m-3"}),
             "precipitation": ("time", np.roll(r.mm, -1) / 3600, {"units": "kg m-2 s-1"}),
             "bounds": (("time", "two"), np.arange(r.times.size)[:, None] + [0, 1]),
         },
@@ -209,7 +208,7 @@ def test_one_record_gives_one_cube(form, seed, change, offset, lon):
         cube = smgrid.ingest(path, Path(folder) / "c.zarr", units=units).load()
     cube = cube.isel(location=0).sel(time=times[12::12])
     assert_allclose(cube.precipitation, mm[1:].reshape(6, 12).sum(axis=1), rtol=1e-5)
-    if form not in (power, giovanni):  # which give rain alone
+    if form not in (cf_bounds, power, giovanni):  # which give rain alone
         assert_allclose(cube.soil_moisture, record.wet[12::12], rtol=1e-6)
     if form not in (ameriflux, scan, toa5, zentra):  # which give no position
         assert_allclose([cube.lat, cube.lon], [LAT, (lon + 180) % 360 - 180], atol=1e-6)

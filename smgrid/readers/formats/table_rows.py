@@ -9,6 +9,7 @@ import pandas as pd
 from smgrid.core.errors import warn
 from smgrid.core.variables import MEASURED, MOISTURE
 from smgrid.readers.formats.table_columns import joined_times
+from smgrid.readers.formats.table_end import check_end
 from smgrid.readers.formats.table_frame import frame_columns
 from smgrid.readers.formats.table_header import (
     SENSOR_LABELS,
@@ -73,6 +74,8 @@ def records_of(
         wanted["total"] = [0]  # where a row of totals has its label
         indices = sorted({index for each in wanted.values() for index in each})
         cells = columns(_rows(header, problems.path), header.names, indices, header.sheet)
+        if header.sheet.open_tail:
+            check_end(problems.path, header.sheet.open_tail, header.sheet.separator, indices)
     else:
         cells = frame_columns(header, frame, wanted)
     rows, below = _data_rows(cells, wanted)
@@ -161,7 +164,7 @@ def _rows(header: Header, path: str) -> Rows:
         if cells[0] == header.written[0] and cells != header.written:
             warn(f"{path}: another table begins at line {row[0]}, and is left out.")
             return
-    if last and header.sheet.ends_open and len(last[1]) < width:
+    if last and header.sheet.open_tail and len(last[1]) < width:
         warn(f"{path}: it ends within line {last[0]}, which is left out. Is the file cut short?")
     elif last:
         yield last

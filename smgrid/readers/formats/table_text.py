@@ -17,6 +17,7 @@ import pandas as pd
 
 from smgrid.core.limits import LARGEST_FILE, MOST_ROWS
 from smgrid.readers.files import FileOpener, Member
+from smgrid.readers.formats.table_end import unended_tail
 from smgrid.readers.problems import UnusableError
 
 LARGEST_WORKBOOK = LARGEST_FILE  # unpacked; a full sheet of six columns takes half of it
@@ -41,7 +42,7 @@ class Sheet(NamedTuple):
     name: str  # empty for text
     rows: Callable[[], Rows]
     separator: str = ""
-    ends_open: bool = False  # whether the last line of text has no line end
+    open_tail: str = ""  # the last lines of text, if the very last has no line end
 
 
 class Column(NamedTuple):
@@ -112,8 +113,8 @@ def sheets(path: str, encoding: str | None) -> list[Sheet]:
     if max(content.count(b"\n"), content.count(b"\r")) > MOST_ROWS:
         raise _too_long()
     text = decoded(content, encoding).replace("\0", "")
-    ends_open = not text.endswith(("\n", "\r"))
-    return [Sheet("", partial(_text_rows, text, each), each, ends_open) for each in _SEPARATORS]
+    tail = unended_tail(text)
+    return [Sheet("", partial(_text_rows, text, each), each, tail) for each in _SEPARATORS]
 
 
 def columns(rows: Rows, header: list[str], wanted: list[int], sheet: Sheet) -> dict[int, Column]:
