@@ -1,6 +1,5 @@
 """A file that is cut at any length is refused, or gives only values that the whole file has."""
 
-import gzip
 import warnings
 import zipfile
 
