@@ -11,12 +11,26 @@ def _attrs(units: str, long_name: str, **more: str) -> dict[str, str]:
     return {"units": units, "long_name": long_name, **more}
 
 
+# Each layer's variable is the mean from the surface down to this depth, in m.
+LAYERS = {"soil_moisture": 0.05, "soil_moisture_30cm": 0.3, "soil_moisture_100cm": 1.0}
+
+
+def layer_in_words(variable: str) -> str:
+    """The depths of one of ``LAYERS``, such as "0 to 30 cm"."""
+    return f"0 to {100 * LAYERS[variable]:g} cm"
+
+
 VARIABLES = {
-    "soil_moisture": _attrs(
-        "m3 m-3",
-        "surface soil moisture",
-        standard_name="volume_fraction_of_condensed_water_in_soil",
-    ),
+    **{
+        name: _attrs(
+            "m3 m-3",
+            "surface soil moisture"
+            if name == "soil_moisture"
+            else f"mean soil moisture from {layer_in_words(name)}",
+            standard_name="volume_fraction_of_condensed_water_in_soil",
+        )
+        for name in LAYERS
+    },
     "degree_of_saturation": _attrs(
         "%",
         "share of the soil's pores that holds water",
@@ -49,7 +63,7 @@ VARIABLES = {
 
 # The lowest and highest values that can be true.
 LIMITS = {
-    "soil_moisture": (0.0, 1.0),
+    **dict.fromkeys(LAYERS, (0.0, 1.0)),
     "porosity": (0.0, 1.0),
     "degree_of_saturation": (0.0, 100.0),
     "precipitation": (0.0, 10_000.0),
