@@ -18,10 +18,12 @@ if _TYPE_CHECKING:
     from smgrid.ingestion.ingest import ingest
     from smgrid.ingestion.inputs import open_cube
     from smgrid.ingestion.inspect import inspect
+    from smgrid.methods.append import append
     from smgrid.methods.compare.compare import compare
     from smgrid.methods.downscale.downscale import downscale
     from smgrid.methods.downscale.single_channel import single_channel
-    from smgrid.methods.gapfill.gapfill import append, gapfill
+    from smgrid.methods.gapfill.gapfill import gapfill
+    from smgrid.methods.profile.profile import profile
     from smgrid.methods.validation.crossvalidate import crossvalidate
     from smgrid.methods.validation.validate import validate
     from smgrid.readers.read import read
@@ -51,6 +53,7 @@ __all__ = [
     "metrics",
     "open_cube",
     "plot",
+    "profile",
     "read",
     "report",
     "sample",
@@ -65,7 +68,7 @@ __all__ = [
 
 # Loaded on first use, so that `smgrid --help` waits for neither xarray nor numba.
 _HOMES = {
-    "append": "smgrid.methods.gapfill.gapfill",
+    "append": "smgrid.methods.append",
     "build": "smgrid.record.build",
     "check_earthdata": "smgrid.earthdata.download",
     "compare": "smgrid.methods.compare.compare",
@@ -78,6 +81,7 @@ _HOMES = {
     "inspect": "smgrid.ingestion.inspect",
     "metrics": "smgrid.stats.metrics",
     "open_cube": "smgrid.ingestion.inputs",
+    "profile": "smgrid.methods.profile.profile",
     "read": "smgrid.readers.read",
     "report": "smgrid.reporting.report",
     "sample": "smgrid.synthetic.granules",

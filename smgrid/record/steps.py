@@ -19,7 +19,8 @@ from smgrid.grids.box import Box
 from smgrid.grids.grid import cells_in
 from smgrid.grids.slots import Slots
 from smgrid.ingestion.ingest import ingest
-from smgrid.methods.gapfill.gapfill import append, gapfill, method_named
+from smgrid.methods.append import append
+from smgrid.methods.gapfill.gapfill import gapfill, method_named
 from smgrid.methods.gapfill.product import Status, unfitted_warning
 from smgrid.readers.area import LATTICE, Area
 from smgrid.record.assemble import assemble

@@ -96,6 +96,27 @@ def probe_warning(product: xr.Dataset) -> str | None:
     )
 
 
+def profile_warning(product: xr.Dataset) -> str | None:
+    """What to tell the user of pixels with the soil model alone. It reads their ``status``."""
+    status = product["status"].values
+    alone = np.count_nonzero(product["retrieval_weight"].values == 0)
+    if not (status == Status.FITTED).any():
+        if not alone:
+            return "No pixel has both soil and known rain, so the product is empty."
+        return (
+            f"No pixel has {FEWEST_READINGS} usable retrievals, so the values are the soil "
+            "model's alone. Their changes are of use, but their level is an average soil's."
+        )
+    if alone and status.ndim > 1 and not recorded(product, "profile")["knows_land"]:
+        return (
+            f"{alone:,} cell(s) have the soil model alone. The cube has no porosity to tell land "
+            "from water, so some of them may be sea. Keep status 0 to leave them out."
+        )
+    return None
+
+
 def fill_warning(product: xr.Dataset) -> str | None:
-    """What ``gapfill`` warns of, once the product is computed."""
+    """What ``gapfill`` and ``profile`` warn of, once the product is computed."""
+    if recorded(product, "profile"):
+        return profile_warning(product)
     return " ".join(filter(None, (unfitted_warning(product), probe_warning(product)))) or None

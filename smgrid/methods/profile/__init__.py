@@ -1,0 +1,1 @@
+"""Soil moisture to 5, 30 and 100 cm."""
