@@ -382,7 +382,7 @@ def test_a_row_of_totals_is_known_by_its_first_cell(saved):
 def test_a_day_s_mean_is_validated_at_its_noon(real):
     (path,) = real("uscrn_daily_*")
     table = pd.read_csv(path, na_values=[-99])
-    noons = pd.to_datetime(table.LST_DATE, format="%Y%m%d") + pd.Timedelta("12h")
+    noons = pd.to_datetime(table.LST_DATE.astype(str), format="%Y%m%d") + pd.Timedelta("12h")
     columns = {"time": noons, "lat": 38.89, "lon": -86.57, "sm": table.SOIL_MOISTURE_5_DAILY}
     with warnings.catch_warnings(action="ignore"):
         scores = smgrid.validate(

@@ -13,7 +13,7 @@ NIGHT = ["2020-02-29 00:30", "2020-03-01 00:00"]
 
 
 def table(folder, header, *rows):
-    (folder / "a.csv").write_text("".join(f"{row}\n" for row in (header, *rows)))
+    (folder / "a.csv").write_text("".join(f"{row}\n" for row in (header, *rows)), "utf-8")
     return folder / "a.csv"
 
 
@@ -28,6 +28,8 @@ def table(folder, header, *rows):
         ("Year,Julian Day,Time", "2020,60,30", "2020,60,2400", NIGHT),
         ("year,doy", "2020,60.0208", "2020,61", NIGHT),
         ("date", "2020-060", "2020061", LEAP),
+        ("date", "20200229.0", "20200301.0", LEAP),
+        ("time", "202002290030.0", "202003010000.0", NIGHT),
         ("date", "2020-02", "2020-03", ["2020-02-01", "2020-03-01"]),
         ("time", "1582936200000", "1.5830208E12", NIGHT),
         ("time", '"1,582,936,200,000"', '"1,583,020,800,000"', NIGHT),
@@ -166,3 +168,27 @@ def test_a_months_rain_falls_in_that_month(frequency, zone):
     found = smgrid.read(frame, units={"time": zone}).precipitation[0]
     assert_allclose(found, [31, 29, 31, 30, 31, 30], atol=0.05)
     assert_array_equal(found.time.dt.round("D"), pd.date_range("2020-02", periods=6, freq="MS"))
+
+
+def zentra(folder, *days):
+    rows = (f"{day} {hour:02}:00,0.2" for day in days for hour in (0, 12))
+    return table(folder, "z6,Port 1\n# Records: 4,TEROS\nTimestamps,m³/m³ Water Content", *rows)
+
+
+@pytest.mark.parametrize(
+    ("days", "first"),
+    [
+        (("06/01/2025", "06/02/2025"), "2025-06-01"),
+        (("06/01/2025",), "2025-06-01"),
+        (("12/06/2025", "13/06/2025"), "2025-06-12"),
+    ],
+)
+def test_a_dialects_order_of_dates_holds_until_the_dates_deny_it(tmp_path, days, first):
+    assert smgrid.read(zentra(tmp_path, *days)).time[0] == np.datetime64(first)
+
+
+def test_a_dialect_saved_again_with_the_day_first_is_not_read_as_months(tmp_path):
+    path = zentra(tmp_path, "01/06/2025", "02/06/2025")
+    with pytest.raises(smgrid.SmgridError, match="01 June 2025 or 06 January 2025"):
+        smgrid.read(path)
+    assert smgrid.read(path, units={"time": "day-first"}).time[0] == np.datetime64("2025-06-01")

@@ -45,7 +45,7 @@ _DATE = re.compile(
     r"(\d{1,4}|[a-z]{3,9})[-/. ]{1,2}(\d\d?|[a-z]{3,9})[-/., ]{1,2}(\d{4}|\d\d?)"
     r"(?:(?:t|,? |_)(.+))?"
 )
-_COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)(?:[t _]?(\d\d.*))?")
+_COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)(?:[t _]?(\d\d.*?))?(?:[.,]0+)?")
 _ORDINAL = re.compile(r"((?:18|19|20|21)\d\d)-?(\d{3})(\.\d+)?(?:[t _](.+))?")
 _YEAR_MONTH = re.compile(r"(\d{4})[-/](\d\d)")
 _CLOCK = re.compile(
@@ -82,10 +82,13 @@ class Clock:
     form: str = ""  # a key of _ORDERS or _COUNTS
     zone: tzinfo | None = None  # of the times that name none
     mark: Mark | None = None  # whether a row's time is the "start" or the "end" of its rain
+    usual_order: str = ""  # the dialect's own, which a spreadsheet may have changed
 
     @classmethod
-    def parse(cls, text: str) -> "Clock":
-        clock = cls()
+    def parse(cls, text: str, dialect: str = "") -> "Clock":
+        clock = cls.parse(dialect) if dialect else cls()
+        if clock.form in _ORDERS:
+            clock = replace(clock, form="", usual_order=clock.form)
         for word in text.replace(",", " ").split():
             if word.lower() in (*_ORDERS, *_COUNTS):
                 clock = replace(clock, form=word.lower())
@@ -204,7 +207,7 @@ def _text_seconds(column: Column, clock: Clock, path: str) -> tuple[np.ndarray, 
         unit, zero = _COUNTS.get(clock.form, _COUNTS["unix-ms"])
         moments = [_counted(_ungrouped(word), unit, zero) for word in words]
     else:
-        moments = _dates(column, words, clock.form)
+        moments = _dates(column, words, clock)
     naive = [i for i, moment in enumerate(moments) if moment and moment.tzinfo is None]
     if naive and not clock.zone and any(m and m.utcoffset() for m in moments):
         warn(
@@ -225,17 +228,24 @@ def _counted(word: str, unit: float, zero: int) -> datetime | None:
     return moment if zero else moment.replace(tzinfo=UTC)
 
 
-def _dates(column: Column, words: list[str], order: str) -> list[datetime | None]:
-    """An order of day and month is taken only if no other fits the whole column."""
+def _dates(column: Column, words: list[str], clock: Clock) -> list[datetime | None]:
+    """An order of day and month is taken only if no other fits the whole column.
+
+    A dialect's usual order is also taken, unless the other brings the rows closer together.
+    """
     plain = [_date(word, "") for word in words]
     if not (open_ := [index for index, moment in enumerate(plain) if moment is None]):
         return plain
     readings = {
         name: [_date(words[index], name) for index in open_]
-        for name in ([order] if order else _ORDERS)
+        for name in ([clock.form] if clock.form else _ORDERS)
     }
     failures = {name: moments.count(None) for name, moments in readings.items()}
     first, *others = (name for name in readings if failures[name] == min(failures.values()))
+    if clock.usual_order in (first, *others) and not failures[first]:
+        rivals = {first, *others} - {"year-first"} | {clock.usual_order}
+        if _span(readings[clock.usual_order]) == min(_span(readings[name]) for name in rivals):
+            first, others = clock.usual_order, []
     for other in others if not failures[first] else ():
         for index, ours, theirs in zip(open_, readings[first], readings[other], strict=True):
             if ours != theirs:
@@ -246,6 +256,11 @@ def _dates(column: Column, words: list[str], order: str) -> list[datetime | None
     for index, moment in zip(open_, readings[first], strict=True):
         plain[index] = moment
     return plain
+
+
+def _span(moments: list[datetime | None]) -> timedelta:
+    known = [moment.replace(tzinfo=None) for moment in moments if moment]
+    return max(known) - min(known)
 
 
 def _date(word: str, order: str) -> datetime | None:

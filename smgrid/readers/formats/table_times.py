@@ -42,11 +42,11 @@ def times_of(
 ) -> Times:
     """``stated`` is the preamble. If the files are ``mixed``, one that knows its clock keeps it."""
     time = records.labels["time"]
-    own = f"{product.clock} {stated.get('clock', '')}"
     offsets = _offsets(records.labels.get("offset"), sites, product)
     settled = offsets is not None or (product.kind != "station" and not product.local_time)
     # Later words win, so the user's come last.
-    clock = Clock.parse(own if mixed and settled else f"{own} {problems.time_units}")
+    words = f"{stated.get('clock', '')} {'' if mixed and settled else problems.time_units}"
+    clock = Clock.parse(words, dialect=product.clock)
     if product is not ANY_TABLE and re.fullmatch(r"\d{9,10}", time.text(0)) and product.title:
         clock = replace(clock, form="unix")
     if clock.zone:
