@@ -43,9 +43,9 @@ def timed(function, *args, **kwargs):
     return time.perf_counter() - start
 
 
-def peak_gb():
-    """The most memory that this process has held, by the kernel's own count (Linux)."""
-    status = Path("/proc/self/status").read_text()
+def peak_gb(pid="self"):
+    """The most memory that a process has held, by the kernel's own count (Linux)."""
+    status = Path(f"/proc/{pid}/status").read_text()
     return int(status.partition("VmHWM:")[2].split()[0]) * 1024 / 1e9
 
 

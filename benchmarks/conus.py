@@ -25,14 +25,18 @@ from smgrid.synthetic.world import World
 WORKERS = 2
 
 
-def make_cube(store):
-    grid = cells_in(EASE["9km"], CONUS)
-    part = grid.window(grid.rows[96:192], grid.cols[256:416])
+def make_cube(store, share=1.0):
+    """With a ``share`` below 1, the grid has that share of the pixels, and as much of it is sea."""
+    whole = cells_in(EASE["9km"], CONUS)
+    rows, cols = (max(4, round(size * share**0.5)) for size in whole.shape)
+    grid = whole.window(whole.rows[:rows], whole.cols[:cols])
+    part = whole.window(whole.rows[96:192][:rows], whole.cols[256:416][:cols])
     tile = simulated_cube(World(part), "2015-04-01", 2192).drop_vars("truth")
     variables = {}
     for name, array in tile.data_vars.items():
         lazy = dask.array.from_array(array.values, (32, 32, -1)[: array.ndim], name=False)
-        tiled = dask.array.tile(lazy, (3, 5, 1)[: array.ndim])[: grid.shape[0], : grid.shape[1]]
+        copies = (-(-rows // 96), -(-cols // 160), 1)
+        tiled = dask.array.tile(lazy, copies[: array.ndim])[:rows, :cols]
         variables[name] = (array.dims, tiled, array.attrs)
     cube = xr.Dataset(variables, coordinates(grid) | {"time": tile.time}, tile.attrs)
     y, x = np.meshgrid(*(np.linspace(-1, 1, n) for n in grid.shape), indexing="ij")
@@ -45,20 +49,21 @@ def kernel_seconds(store, region):
     return timed(smgrid.gapfill, block)
 
 
-def copy_block(source, target, index):
+def copy_block(source, target, names, index):
     source, target = zarr.open_group(source, mode="r"), zarr.open_group(target, mode="r+")
-    for name in ("soil_moisture", "precipitation"):
+    for name in names:
         target[name].blocks[index] = source[name].blocks[index]
 
 
-def bare_copy(client, source, target):
+def bare_copy(client, source, target, names=("soil_moisture", "precipitation")):
     arrays, copy = zarr.open_group(source, mode="r"), zarr.open_group(target, mode="w")
-    for name in ("soil_moisture", "precipitation"):
+    for name in names:
+        empty = arrays[name].fill_value
         zarr.from_array(
-            copy.store, name=name, data=arrays[name], fill_value=np.nan, write_data=False
+            copy.store, name=name, data=arrays[name], fill_value=empty, write_data=False
         )
     indices = list(np.ndindex(arrays["soil_moisture"].cdata_shape))
-    client.gather([client.submit(copy_block, source, target, index) for index in indices])
+    client.gather([client.submit(copy_block, source, target, names, at) for at in indices])
 
 
 def command_seconds(store, result, method):
