@@ -48,6 +48,9 @@ def build(
     refit: Annotated[
         bool, typer.Option("--refit", help="Fit the parameters again on the whole record.")
     ] = False,
+    profile: Annotated[
+        bool, typer.Option("--profile", help="Add soil moisture to 30 and 100 cm.")
+    ] = False,
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="Show the plan and stop. Needs no login.")
     ] = False,
@@ -67,7 +70,8 @@ def build(
     from smgrid.reporting.summaries import summary
 
     check_cluster(workers, scheduler, cluster)
-    job = prepare(output, start, end, (bbox, point or None, region), method, rain, quality, refit)
+    place = bbox, point or None, region
+    job = prepare(output, start, end, place, method, rain, quality, refit, profile)
     if dry_run or job.requests:
         show(f"To build in {output}", job.lines)
         job.warn()

@@ -47,6 +47,7 @@ def build(
     quality: str | None = None,
     refit: bool = False,
     dry_run: bool = False,
+    profile: bool = False,
 ) -> "xr.Dataset | Job":
     """Download SMAP and rain for a place and a period, fill the gaps, and open the product.
 
@@ -84,6 +85,9 @@ def build(
     dry_run
         Fetch and write nothing, and return the plan. It prints itself, and has ``requests``,
         ``bytes`` and ``seconds``. This needs no login.
+    profile
+        Make the product with ``profile``, which adds soil moisture to 30 and 100 cm. It rests on
+        the smoother, and takes no other ``method``.
 
     Returns
     -------
@@ -97,7 +101,8 @@ def build(
     >>> int(product["soil_moisture"].count())  # 40 days, with no gap
     80
     """
-    job = prepare(folder, start, end, (bbox, points, region), method, rain, quality, refit)
+    place = bbox, points, region
+    job = prepare(folder, start, end, place, method, rain, quality, refit, profile)
     if dry_run:
         job.warn()
         return job
@@ -118,6 +123,7 @@ class Job:
     period: tuple[float, float]
     quality: str
     refit: bool
+    profile: bool
     download: Plan
     lines: list[tuple[str, str]]
     cautions: list[Warning | str]  # held back, so that a run with nothing to do is silent
@@ -158,7 +164,7 @@ class Job:
             self.download.check_room()
         with folder.held(), progress.in_lines():
             folder.check(self.settings)  # another run may have begun since the plan
-            folder.note(settings=self.settings)
+            folder.note(settings=self.settings, profile=self.profile)
             self.download.fetch()
             first, last = _with_earlier(self.period, folder)
             period = self.slots.stamped(first, last + 1)
@@ -177,7 +183,7 @@ class Job:
     def _is_current(self) -> bool:
         return (
             steps.cube_is_current(self.folder, self.area)
-            and steps.product_is_current(self.folder)
+            and steps.product_is_current(self.folder, self.profile)
             and steps.files_are_current(self.folder, self.area)
         )
 
@@ -185,9 +191,9 @@ class Job:
         folder, area, done = self.folder, self.area, ""
         if not steps.cube_is_current(folder, area):
             steps.assemble_cube(folder, area)
-        if self.refit or not steps.product_is_current(folder):
+        if self.refit or not steps.product_is_current(folder, self.profile):
             steps.check_retrievals(folder, area, self.quality)
-            done = steps.fill_cube(folder, self.settings["method"], self.refit)
+            done = steps.fill_cube(folder, self.settings["method"], self.refit, self.profile)
         if not steps.files_are_current(folder, area):
             steps.write_files(folder, area)
             done = done or "kept as it was, and its report written"
@@ -203,6 +209,7 @@ def prepare(
     rain: str | None,
     quality: str | None,
     refit: bool,
+    profile: bool = False,
 ) -> Job:
     """Check all that can be checked here, and then ask NASA's catalogue. It writes nothing.
 
@@ -214,11 +221,17 @@ def prepare(
     if not _cells(area):
         raise SmgridError("The box lies beyond 85° of latitude, where SMAP's grid ends.")
     method_named(method)
+    if profile and method != "smoother":
+        raise SmgridError(
+            f"{option('profile', True)} rests on the smoother. Drop {option('method', method)}."
+        )
     folder, (slots, lag) = Folder.at(output), choices.slots_for(area)
     start, end = (str(each) if isinstance(each, int) else each for each in (start, end))  # years
     asked, is_new = choices.period_of(start, end, slots), not folder.settings()
     rain = folder.settings().get("rain", choices.RAINS[0]) if rain is None else rain
     check_quality(quality := folder.notes().get("quality", "paper") if quality is None else quality)
+    # A later run that forgets the option must not take the deeper layers away.
+    profile = profile or (not is_new and folder.notes().get("profile", False))
     settings = {"place": str(area), "digest": choices.digest_of(area), "rain": rain}
     with warnings.catch_warnings(record=True) as cautions:
         warnings.simplefilter("always", UserWarning)
@@ -250,7 +263,10 @@ def prepare(
     if rain == "imerg-daily":
         lines.append(("Note", "Each day's rain is spread evenly over that day."))
     held = [each.message for each in cautions]
-    return Job(folder, area, settings, slots, (first, last), quality, refit, download, lines, held)
+    period = first, last
+    return Job(
+        folder, area, settings, slots, period, quality, refit, profile, download, lines, held
+    )
 
 
 _DAILY = (

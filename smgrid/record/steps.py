@@ -3,7 +3,8 @@
 import hashlib
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +22,8 @@ from smgrid.grids.slots import Slots
 from smgrid.ingestion.ingest import ingest
 from smgrid.methods.append import append
 from smgrid.methods.gapfill.gapfill import gapfill, method_named
-from smgrid.methods.gapfill.product import Status, unfitted_warning
+from smgrid.methods.gapfill.product import Status, profile_warning, unfitted_warning
+from smgrid.methods.profile.profile import profile
 from smgrid.readers.area import LATTICE, Area
 from smgrid.record.assemble import assemble
 from smgrid.record.folder import CUBE, PARTS, PRODUCT, REPORT, TABLE, Folder, edition
@@ -124,11 +126,16 @@ def assemble_cube(folder: Folder, area: Area) -> None:
             warn(f"Rain is known for only {percent(known, values)} of the place and the period.")
 
 
-def product_is_current(folder: Folder) -> bool:
+def product_is_current(folder: Folder, layered: bool) -> bool:
     if edition(folder / PRODUCT) is None:
         return False
-    made = recorded(open_store(folder / PRODUCT), "build") or {}
-    return made.get("cube") == edition(folder / CUBE)
+    product = open_store(folder / PRODUCT)
+    made = recorded(product, "build") or {}
+    return made.get("cube") == edition(folder / CUBE) and _is_profile(product) == layered
+
+
+def _is_profile(product: xr.Dataset) -> bool:
+    return bool(recorded(product, "profile"))
 
 
 def check_retrievals(folder: Folder, area: Area, quality: str) -> None:
@@ -145,7 +152,7 @@ def check_retrievals(folder: Folder, area: Area, quality: str) -> None:
         raise SmgridError(message)
 
 
-def fill_cube(folder: Folder, method: str, refit: bool) -> str:
+def fill_cube(folder: Folder, method: str, refit: bool, layered: bool) -> str:
     """Make or extend the product, and say which was done and why.
 
     The parameters are always those of the cube's present values in the slots of the fit. New days
@@ -153,9 +160,10 @@ def fill_cube(folder: Folder, method: str, refit: bool) -> str:
     """
     cube, fits = open_store(folder / CUBE), method_named(method).has_parameters
     earlier = open_store(folder / PRODUCT) if edition(folder / PRODUCT) else None
-    if earlier is None or (reason := _why_fit_again(earlier, cube, fits, refit)):
+    make: Callable[..., xr.Dataset] = profile if layered else partial(gapfill, method=method)
+    if earlier is None or (reason := _why_fit_again(earlier, cube, fits, refit, layered)):
         done = "filled for the first time" if earlier is None else f"fitted afresh, as {reason}"
-        product, fit = gapfill(cube, method), _fit_on(cube)
+        product, fit = make(cube), _fit_on(cube)
     else:
         added = cube.sizes["time"] - earlier.sizes["time"]
         done = f"extended by {counted(added, 'slot')}" if added else "filled again"
@@ -165,7 +173,7 @@ def fill_cube(folder: Folder, method: str, refit: bool) -> str:
             product = append(earlier, cube)
             done += ", with the same parameters" * fits
         else:
-            product = gapfill(span, method)
+            product = make(span)
             if span.sizes["time"] < cube.sizes["time"]:
                 product = append(product, cube)
             done += ", with new parameters, as data in the period of the fit have changed"
@@ -184,10 +192,14 @@ def _fit_on(cube: xr.Dataset) -> dict[str, Any]:
     return {"first": first, "last": last, "slots": cube.sizes["time"], "checksum": checksum}
 
 
-def _why_fit_again(product: xr.Dataset, cube: xr.Dataset, fits: bool, asked: bool) -> str:
+def _why_fit_again(
+    product: xr.Dataset, cube: xr.Dataset, fits: bool, asked: bool, layered: bool
+) -> str:
     made = recorded(product, "build")
     if asked:
         return "asked"
+    if _is_profile(product) != layered:
+        return "its layers have changed"
     if not made or not product["time"].isin(cube["time"].values).all():
         return "the product was not made from this cube"
     if not fits:
@@ -223,11 +235,12 @@ def write_files(folder: Folder, area: Area) -> None:
 
 def _warn_of_unfilled(product: xr.Dataset, area: Area) -> None:
     status = product["status"].values
-    if warning := unfitted_warning(product):
+    if warning := (profile_warning if _is_profile(product) else unfitted_warning)(product):
         warn(f"{warning} Run this again with a longer period.")
     elif area.sites is not None and (names := [*area.sites.name[status != Status.FITTED]]):
         listed = ", ".join(names[:5]) + ", ..." * (len(names) > 5)
+        lack = "No retrieval is used" if _is_profile(product) else "No gap is filled"
         warn(
-            f"No gap is filled at {counted(len(names), 'site')}: {listed}. The column status of "
+            f"{lack} at {counted(len(names), 'site')}: {listed}. The column status of "
             f"{TABLE} says why. On land, {option('quality', 'all')} may keep more retrievals."
         )

@@ -233,3 +233,16 @@ def test_a_long_step_says_how_far_it_is(monkeypatch, capsys):
     with progress.in_lines(), tracker.get()("Downloading", 2000) as advance:
         advance()
     assert capsys.readouterr().err == "Downloading: 1 of 2,000\n"
+
+
+def test_a_profile_is_added_with_no_download_and_later_runs_keep_it(farm):
+    shutil.copytree(farm, "farm")
+    assert smgrid.build("farm", **FARM, profile=True, dry_run=True).requests == 0
+    product = smgrid.build("farm", **FARM, profile=True).compute()
+    by_hand = smgrid.profile("farm/cube.zarr")
+    np.testing.assert_array_equal(product["soil_moisture_100cm"], by_hand["soil_moisture_100cm"])
+    longer = smgrid.build("farm", **FARM | {"end": "2020-07-06"})
+    assert pd.read_csv("farm/product.csv")["soil_moisture_100cm"].count() == 72
+    np.testing.assert_array_equal(longer["profile_parameters"], product["profile_parameters"])
+    with pytest.raises(smgrid.SmgridError, match="rests on the smoother"):
+        smgrid.build("other", **FARM, method="pqf", profile=True)
