@@ -18,6 +18,8 @@ from smgrid.cube.schema import check_cube, check_range, recorded, source_of, ste
 from smgrid.grids.geometry import Geometry, Match
 from smgrid.ingestion.inputs import CubeLike, as_cube
 from smgrid.methods.validation.sampling import series_at, values_at, with_places
+from smgrid.stats.metrics import score_block
+from smgrid.stats.transforms import WINDOW_DAYS, from_moving_mean
 
 Products: TypeAlias = CubeLike | Sequence[CubeLike] | Mapping[str, CubeLike]
 SENSOR_NAMES = ("network", "station", "sensor")
@@ -27,7 +29,8 @@ SENSOR_POSITIONS = {
     "depth_from": "m",
     "depth_to": "m",
 }
-_SMOOTHED, _UNCERTAINTY = "soil_moisture_smoothed", "soil_moisture_uncertainty"
+ANOMALY_R = {"long_name": f"Pearson's R of anomalies from a {WINDOW_DAYS}-day mean", "units": "1"}
+SMOOTHED, _UNCERTAINTY = "soil_moisture_smoothed", "soil_moisture_uncertainty"
 _SENSORS_AT_ONCE = 256  # limits memory, as hourly records are far longer than the slots
 
 
@@ -44,6 +47,7 @@ class Thresholds(ThresholdSet):
     min_subset_pairs: int = threshold(10, least=3)
     event_rain: float = threshold(0.5)
     heavy_percentile: float = threshold(80.0, least=0, most=100)
+    max_layer_gap: float = threshold(0.34, least=0, most=0.49)
 
     @property
     def fewest_pairs(self) -> int:
@@ -145,7 +149,7 @@ def by_name(products: Products) -> dict[str, xr.Dataset]:
     for product in datasets:
         check_cube(product)
     names = names or _names(datasets)
-    smoothed = [f"{n}_smoothed" for n, p in zip(names, datasets, strict=True) if _SMOOTHED in p]
+    smoothed = [f"{n}_smoothed" for n, p in zip(names, datasets, strict=True) if SMOOTHED in p]
     name, count = Counter(names + smoothed).most_common(1)[0]
     if count > 1:
         raise SmgridError(f"Two products are called {name}. Give one another name.")
@@ -258,15 +262,23 @@ def _screen_area(sensors: Sensors, product: str, nearest: Match) -> None:
     )
 
 
+def meeting_times(
+    moisture: xr.DataArray, slots: np.ndarray, limits: Thresholds
+) -> tuple[np.ndarray, float]:
+    """The time of each station value, and how many minutes it may be from a slot."""
+    times, minutes = moisture["time"].values, limits.max_offset_minutes
+    if DAY_MEAN.items() <= moisture.attrs.items():
+        # A day's mean meets the slot that is nearest its noon.
+        step = np.diff(slots).min(initial=np.timedelta64(1, "D")) / np.timedelta64(1, "m")
+        return times - np.timedelta64(12, "h"), max(minutes, step / 2)
+    return times, minutes
+
+
 def _station_series(
     stations: xr.Dataset, sensors: Sensors, slots: np.ndarray, limits: Thresholds
 ) -> np.ndarray:
-    times, sampled, spans = stations["time"].values, [], []
-    minutes = limits.max_offset_minutes
-    if DAY_MEAN.items() <= stations["soil_moisture"].attrs.items():
-        # A day's mean meets the slot that is nearest its noon.
-        step = np.diff(slots).min(initial=np.timedelta64(1, "D")) / np.timedelta64(1, "m")
-        times, minutes = times - np.timedelta64(12, "h"), max(minutes, step / 2)
+    sampled, spans = [], []
+    times, minutes = meeting_times(stations["soil_moisture"], slots, limits)
     for records in station_rows(stations, "soil_moisture", sensors):
         check_range("soil_moisture", records, f"{source_of(stations)} (the stations)")
         sampled.append(values_at(records, times, slots, minutes))
@@ -308,14 +320,14 @@ def _read_pairs(
     synchronous = retrieval = None
     for name, product in products.items():
         observed, replaced = _bit(product, "observed"), _bit(product, "retrieval_replaced")
-        wanted = ["soil_moisture", *(v for v in (_SMOOTHED, _UNCERTAINTY) if v in product)]
+        wanted = ["soil_moisture", *(v for v in (SMOOTHED, _UNCERTAINTY) if v in product)]
         columns = np.searchsorted(product["time"].values, slots)
         series = series_at(product, wanted + ["flag"] * bool(observed), pixels[name])
         series = {variable: values[:, columns] for variable, values in series.items()}
         if not recorded(product, "gapfill"):  # a water balance can pass 1 after a storm
             check_range("soil_moisture", series["soil_moisture"], source_of(product))
 
-        for entry, variable in ((name, "soil_moisture"), (f"{name}_smoothed", _SMOOTHED)):
+        for entry, variable in ((name, "soil_moisture"), (f"{name}_smoothed", SMOOTHED)):
             if variable in series:
                 moisture[entry] = series[variable].astype(np.float32)
                 if _UNCERTAINTY in series:
@@ -367,6 +379,25 @@ def _screen_pairs(sensors: Sensors, pairs: Pairs, limits: Thresholds) -> None:
 def is_constant(values: np.ndarray, among: np.ndarray) -> np.ndarray:
     lowest = values.min(axis=-1, where=among, initial=np.inf)
     return lowest == values.max(axis=-1, where=among, initial=-np.inf)
+
+
+def anomalies(values: np.ndarray, paired: np.ndarray, slots: np.ndarray) -> np.ndarray:
+    """Departures from the mean of the pairs in the 35 days around each pair.
+
+    Only pairs count, so that a gap in one series shifts the means of both alike.
+    """
+    step = float((slots[1] - slots[0]) / np.timedelta64(1, "D"))
+    return from_moving_mean(np.where(paired, values, np.nan), step)
+
+
+def correlation(first: np.ndarray, second: np.ndarray, limits: Thresholds) -> np.ndarray:
+    """Pearson's R along the last axis; NaN where there are too few pairs."""
+    n, r = np.moveaxis(score_block(first, second, names=("n", "pearson")), -1, 0)
+    return np.where(n >= limits.fewest_pairs, r, np.nan)
+
+
+def first_true(notes: dict[str, np.ndarray]) -> np.ndarray:
+    return np.select(np.broadcast_arrays(*notes.values()), list(notes), "")
 
 
 def _faulty_products(faults: dict[str, np.ndarray], row: int) -> str:

@@ -2,6 +2,7 @@
 
 The steps are: pair each sensor with the products (``pairs.py``), choose one sensor for each pixel,
 find the rain that defines events (``cube_series.py``), and score the pairs and the peaks.
+Deeper layers are scored apart, in ``layers.py``.
 """
 
 import os
@@ -25,20 +26,26 @@ from smgrid.methods.validation.cube_series import (
     gauge_rain,
     independent_rain,
 )
+from smgrid.methods.validation.layers import layer_scores
 from smgrid.methods.validation.pairs import (
+    ANOMALY_R,
     Pairs,
     Products,
     Sensors,
     Thresholds,
+    anomalies,
     by_name,
     common_slots,
+    correlation,
     first_of,
+    first_true,
     is_constant,
     pair_up,
     station_rows,
 )
+from smgrid.methods.validation.probes import one_row_for_each_probe
 from smgrid.methods.validation.sampling import in_time_order, series_at, values_at, with_places
-from smgrid.stats.metrics import metrics, ratio, score_block
+from smgrid.stats.metrics import metrics, ratio
 from smgrid_kernels.peaks import FALSE_ALARMS, HITS, MISSES, count_events
 
 
@@ -63,9 +70,11 @@ def validate(
     products
         A product or a cube, a list of them, or a dict by name. They are grids or points with
         positions. If a product has a smoothed series, that is scored too, as ``NAME_smoothed``.
+        If one has the deeper layers of ``profile``, each layer is scored as well.
     stations
         ISMN or USCRN files, a table, or ``soil_moisture`` (m3 m-3) on (location, time) with
         positions. Names, depths (m) and ``precipitation`` (mm) are used if they are present.
+        The probes may also lie along a dimension ``depth``.
     cube
         The cube that the products were made from. It gives the retrievals and the rain that drove
         the fill. If the first product is a path, the default is the cube that it records.
@@ -93,13 +102,17 @@ def validate(
         Rain above this, in mm a day, belongs to an event.
     heavy_percentile : float, default 80
         An event is heavy if a slot exceeds this percentile of the place's slots with rain.
+    max_layer_gap : float, default 0.34
+        How far any part of a layer may be from a probe, as a share of the layer's thickness.
 
     Returns
     -------
     xarray.Dataset
-        In memory: the indicators of ``metrics`` (errors in m3 m-3) by product, subset and
-        location; ``pod``, ``far`` and ``csi`` by product, rain and location; the matched series;
-        and ``left_out_reason`` for each other sensor.
+        In memory: the indicators of ``metrics`` (errors in m3 m-3) and ``anomaly_pearson`` by
+        product, subset and location; ``pod``, ``far`` and ``csi`` by product, rain and location;
+        the matched series; and ``left_out_reason`` for each other sensor. With deeper layers, also
+        ``layer_pearson`` and the like by product, layer and site, against the depth-weighted mean
+        of each station's probes. ``layer_note`` says why a score is missing.
 
     Raises
     ------
@@ -124,7 +137,8 @@ def validate(
     search = cube is None and isinstance(first_of(products), str | os.PathLike)
     if (cube := _recorded_cube(first) if search else cube) is not None:
         check_cube(cube := with_places(open_source(cube, first), "soil_moisture", "cube"))
-    stations = with_places(as_series(stations, variable, units), "soil_moisture", "stations")
+    stations = one_row_for_each_probe(as_series(stations, variable, units))
+    stations = with_places(stations, "soil_moisture", "stations")
     stations = in_time_order(stations, ["soil_moisture", "precipitation"])
     rain = None if rain is None else _series(rain, "precipitation", "rain")
     model = None if model is None else _series(model, "soil_moisture", "model")
@@ -169,6 +183,7 @@ def validate(
         chosen_by=("location", chosen_by[rest], {"long_name": "what chose this sensor"}),
     )
     scores = [score(series, pairs.paired, limits) for score in (_subset_scores, _peak_scores)]
+    scores.append(layer_scores(named, stations, slots, limits))
     result = xr.merge([*scores, series, sensors.left_out()], compat="equals", join="exact")
 
     inputs = {"stations": stations, "cube": cube, "rain": rain, "model": model}
@@ -205,7 +220,7 @@ def _choose_sensors(
     limits: Thresholds,
 ) -> np.ndarray:
     """Keep the best sensor of each pixel. Returns, for each sensor, the rule that chose it."""
-    with_smap = _correlation(retrieval, pairs.station, limits)
+    with_smap = correlation(retrieval, pairs.station, limits)
     counts = pairs.paired.sum(axis=1)
     by_pixel: dict[tuple, list[int]] = {}
     for row, pixel in enumerate(zip(*pairs.pixels.index.values(), strict=True)):
@@ -282,13 +297,8 @@ def _model_correlation(
         values_at(records, stations["time"].values, slots, minutes)
         for records in station_rows(stations, "soil_moisture", sensors)
     ]
-    r = _correlation(values_at(modelled, times, slots, minutes), np.concatenate(measured), limits)
+    r = correlation(values_at(modelled, times, slots, minutes), np.concatenate(measured), limits)
     return np.where(cells.found, r, np.nan)
-
-
-def _correlation(first: np.ndarray, second: np.ndarray, limits: Thresholds) -> np.ndarray:
-    n, r = score_block(first, second, names=("n", "pearson")).T
-    return np.where(n >= limits.fewest_pairs, r, np.nan)
 
 
 def _warn_of_choice(model: xr.Dataset | None, chosen_by: np.ndarray, replaced: bool) -> None:
@@ -341,10 +351,19 @@ def _subset_scores(series: xr.Dataset, paired: np.ndarray, limits: Thresholds) -
         "november_to_april": paired & ~warm,
     }
     products, station = series["product_soil_moisture"], series["station_soil_moisture"]
+    product_anomaly, station_anomaly = (
+        anomalies(each.values, paired, series["time"].values) for each in (products, station)
+    )
     tables = []
     for among in subsets.values():
         scores = metrics(products, station.where(among)).reset_coords(drop=True)
         n = scores["n"]
+        r = correlation(product_anomaly, np.where(among, station_anomaly, np.nan), limits)
+        scores["anomaly_pearson"] = (
+            n.dims,
+            np.where(scores["pearson"].isnull(), np.nan, r),
+            ANOMALY_R,
+        )
         enough = n >= limits.fewest_pairs
         notes = {
             "no pairs": n.values == 0,
@@ -353,7 +372,7 @@ def _subset_scores(series: xr.Dataset, paired: np.ndarray, limits: Thresholds) -
             "the product is constant": is_constant(products.values, among),
             "the difference is constant": scores["ubrmse"].values == 0,
         }
-        tables.append(scores.where(enough).assign(n=n, note=(n.dims, _first_true(notes))))
+        tables.append(scores.where(enough).assign(n=n, note=(n.dims, first_true(notes))))
     table = xr.concat(tables, "subset").assign_coords(subset=list(subsets))
     table["note"].attrs = {"long_name": "why a score is NaN"}
     return table.transpose("product", "subset", "location")
@@ -393,14 +412,10 @@ def _peak_scores(series: xr.Dataset, paired: np.ndarray, limits: Thresholds) -> 
         "pod": (ratio(hits, hits + misses), "probability of detection"),
         "far": (ratio(false_alarms, hits + false_alarms), "false alarm ratio"),
         "csi": (ratio(hits, hits + misses + false_alarms), "critical success index"),
-        "peak_note": (_first_true(notes), "why a peak score is NaN"),
+        "peak_note": (first_true(notes), "why a peak score is NaN"),
     }
     dims = ("product", "rain", "location")
     return xr.Dataset(
         {name: (dims, values, {"long_name": text}) for name, (values, text) in scores.items()},
         {"rain": ["all", "heavy"]},
     )
-
-
-def _first_true(notes: dict[str, np.ndarray]) -> np.ndarray:
-    return np.select(np.broadcast_arrays(*notes.values()), list(notes), "")
