@@ -19,7 +19,8 @@ from smgrid.core import words
 from smgrid.core.errors import SmgridError, option, warn
 from smgrid.core.paths import Location, local_path
 from smgrid.core.result_files import COMPARISON, VALIDATION
-from smgrid.cube.schema import check_storable, check_version, source_of
+from smgrid.core.variables import LAYERS, layer_in_words
+from smgrid.cube.schema import check_storable, check_version, recorded, source_of
 from smgrid.grids.geometry import Geometry, Index
 from smgrid.ingestion.inputs import CubeLike, as_cube
 from smgrid.ingestion.source_cube import recorded_path
@@ -35,13 +36,14 @@ __all__ = ["map", "scores", "series"]
 _Time: TypeAlias = str | datetime.date | np.datetime64
 _RECENT_SLOTS = 16  # one cycle of SMAP's orbit, in slots of 12 hours
 _MOST_VALUES = 25_000_000  # to read at once
-_DRAWN = ("soil_moisture", "soil_moisture_smoothed", "soil_moisture_uncertainty", "precipitation")
-_COLOURS = dict.fromkeys(("soil_moisture", "soil_moisture_smoothed", "truth"), "YlGnBu")
+_DRAWN = (*LAYERS, "soil_moisture_smoothed", "soil_moisture_uncertainty", "precipitation")
+_COLOURS = dict.fromkeys((*LAYERS, "soil_moisture_smoothed", "truth"), "YlGnBu")
 _COLOURS |= dict.fromkeys(("soil_moisture_uncertainty", "rmse", "ubrmse"), "magma_r")
 _COLOURS |= {"precipitation": "Blues"}
 _COMPARED = ("product", "method")  # the dimensions that have a box for each label
-_SUBSETS = ("subset", "rain", "season")  # the first label of each stands for all of the data
+_SUBSETS = ("subset", "rain", "season", "layer")  # the first label of each is the default
 _SCORE_NAMES = {"pearson": "R", "ubrmse": "ubRMSE", "mbd": "bias", "spearman": "Spearman's rho"}
+_SCORE_NAMES["anomaly_pearson"] = "anomaly R"
 _SCORE_NAMES |= {name: name.upper() for name in ("rmse", "nrmse", "nse", "pod", "far", "csi")}
 
 
@@ -127,6 +129,8 @@ def series(
 ) -> Axes:
     """Draw one pixel through time: its retrievals, the fill, the uncertainty and the rain.
 
+    A profile gets a line for each of its layers.
+
     Parameters
     ----------
     product
@@ -200,6 +204,7 @@ def scores(
     subset
         A part of the data: one of a validation's ``subset`` or ``rain``, such as
         ``"non_synchronous"``, or of a comparison's ``season``. The default is all of the data.
+        For ``"layer_pearson"`` and the like it is a layer, such as ``"soil_moisture_30cm"``.
     ax
         The axes to draw on. The default is a new figure.
 
@@ -228,8 +233,11 @@ def scores(
     if ax is None:
         ax = _new_axes(6.4, 1.2 + 0.5 * len(names))
     name = str(array.name)
-    text = _SCORE_NAMES.get(name, label(array.attrs.get("long_name", name), 60))
-    text = _with_units(text, array) + (f", {subset.replace('_', ' ')}" if subset else "")
+    text = _SCORE_NAMES.get(
+        name.removeprefix("layer_"), label(array.attrs.get("long_name", name), 60)
+    )
+    part = layer_in_words(subset or parts[0]) if split == "layer" else subset
+    text = _with_units(text, array) + (f", {part.replace('_', ' ')}" if part else "")
     draw_boxes(ax, dict(zip(names, rows, strict=True)), text)
     return ax
 
@@ -343,6 +351,12 @@ def _code_names(array: xr.DataArray, values: np.ndarray) -> dict[int, str]:
 def _series_variables(dataset: xr.Dataset) -> xr.Dataset:
     """Only what is drawn, so that nothing else is read."""
     source, encoding = source_of(dataset), dataset.encoding
+    # A variable that is taken out of a result has only its name to tell by.
+    if recorded(dataset, "drought") or all(str(name).endswith("_anomaly") for name in dataset):
+        raise SmgridError(
+            f"{source} holds percentiles or anomalies, not soil moisture. Draw one place with "
+            "xarray's .plot(), or a map with smgrid.plot.map()."
+        )
     if len(dataset.data_vars) == 1 and "precipitation" not in dataset:
         only = next(iter(dataset.data_vars))
         if dataset[only].attrs.get("units", "m3 m-3") == "m3 m-3":

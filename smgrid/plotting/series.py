@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
+from smgrid.core.variables import LAYERS, layer_in_words
 from smgrid.core.words import MOISTURE_UNITS
 from smgrid.cube.schema import step_days
 from smgrid.methods.gapfill.product import FLAGS
@@ -31,6 +32,7 @@ _RAIN_ROOM = 0.26  # of the height
 _MOST_VECTORS = 1500  # slots; a longer series is embedded as a bitmap
 _CYCLE = np.timedelta64(8, "D")  # SMAP's repeat cycle, whose pattern would hide the seasons
 _FEWEST_STEPS, _MOST_STEPS = 12, 600
+LAYER_COLOURS = dict(zip(LAYERS, (FILL, "#2a9d8f", "#5b3a29"), strict=True))
 Points = tuple[np.ndarray, np.ndarray]
 
 
@@ -39,6 +41,7 @@ def draw_series(axes: Axes, series: xr.Dataset, legend_below: bool = False) -> N
 
     ``series`` has ``soil_moisture``. It may have a product's ``flag`` and uncertainty, and
     ``retrieval``, ``precipitation`` and ``in_situ``, which is a station's soil moisture.
+    A profile's deeper layers are drawn too.
     """
     time = series["time"].values
     dense = time.size > _MOST_VECTORS
@@ -61,14 +64,21 @@ def draw_series(axes: Axes, series: xr.Dataset, legend_below: bool = False) -> N
     flag = series["flag"].values if "flag" in series else np.zeros(time.size, np.uint8)
     if "retrieval" in series:
         plot(series["retrieval"].values, "retrievals", color=RETRIEVAL, **dots)
-    if (flag & FLAGS["filled"]).any():
+    if len(layers := [name for name in LAYERS if name in series]) > 1:
+        for rank, name in enumerate(layers):
+            own = {"color": LAYER_COLOURS[name], "lw": weight * (1 + 0.4 * rank), "zorder": 4}
+            values = series[name].values
+            plot(
+                values,
+                layer_in_words(name),
+                **(dots | own | {"ls": "-", "markevery": _alone(values)}),
+            )
+    elif (flag & FLAGS["filled"]).any():
         plot(line, "smoothed" if smoothed else "gap-filled", color=FILL, lw=weight, zorder=4)
     elif "flag" not in series:
-        # A line alone would not show a value that has a gap on each side.
         known = np.pad(np.isfinite(line), 1)
-        alone = known[1:-1] & ~known[:-2] & ~known[2:]
         sparse = 8 * np.count_nonzero(known[1:] > known[:-1]) > max(known.sum(), 8)  # short runs
-        joined = {"ls": "-", "lw": weight, "markevery": alone if time.size > 100 else None}
+        joined = {"ls": "-", "lw": weight, "markevery": _alone(line) if time.size > 100 else None}
         plot(line, "soil moisture", color=FILL, **(dots if sparse else dots | joined))
     if "soil_moisture_uncertainty" in series and series["soil_moisture_uncertainty"].count():
         half = _Z_90 * series["soil_moisture_uncertainty"].values
@@ -94,6 +104,28 @@ def draw_series(axes: Axes, series: xr.Dataset, legend_below: bool = False) -> N
     date_axis(axes)
     if handles:
         add_legend(axes, handles, below=legend_below)
+
+
+def _alone(values: np.ndarray) -> np.ndarray:
+    """Where a value has a gap on each side, so that a line would not show it."""
+    known = np.pad(np.isfinite(values), 1)
+    return known[1:-1] & ~known[:-2] & ~known[2:]
+
+
+def draw_layer(
+    axes: Axes, layer: str, series: tuple[xr.DataArray, xr.DataArray], station: str
+) -> None:
+    """One layer of a product, and the mean of a station's probes, which are the ``series``."""
+    lines = []
+    looks = (("product", LAYER_COLOURS[layer]), (f"station {label(station)}", STATION))
+    for values, (name, colour) in zip(series, looks, strict=True):
+        look: dict = {"color": colour, "lw": 1, "rasterized": values.size > _MOST_VECTORS}
+        look |= {"marker": ".", "ms": 2, "markevery": _alone(values.values)}
+        lines += axes.plot(values["time"].values, values.values, label=name, **look)
+    axes.set(ylabel=MOISTURE_UNITS)
+    axes.margins(x=0)
+    date_axis(axes)
+    add_legend(axes, lines)
 
 
 def _draw_rain(axes: Axes, time: np.ndarray, rain: np.ndarray, dense: bool) -> Patch:

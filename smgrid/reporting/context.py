@@ -20,6 +20,7 @@ from smgrid.cube.schema import check_cube, check_version, recorded, source_of, s
 from smgrid.grids.geometry import Geometry, Index
 from smgrid.ingestion.inputs import CubeLike, as_cube
 from smgrid.methods.gapfill.product import FLAGS, Status
+from smgrid.methods.profile.profile import Status as ProfileStatus
 from smgrid.parallel.tasks import run_tasks
 from smgrid.reporting.pixel import (
     RETRIEVED,
@@ -53,8 +54,14 @@ class FlagCounts:
 
     @property
     def seen(self) -> int:
-        """How many pixels have a retrieval. The rest, such as the sea, can never be filled."""
-        return int(np.count_nonzero(self.by_pixel["retrieval"]))
+        """How many pixels have a retrieval or a value. The rest, such as the sea, never can."""
+        return int(np.count_nonzero(self.by_pixel["retrieval"] + self.by_pixel["value"]))
+
+    @property
+    def seen_in_words(self) -> str:
+        """A soil model gives values where there is no retrieval."""
+        retrieved = np.count_nonzero(self.by_pixel["retrieval"])
+        return "with any retrieval" if retrieved == self.seen else "with any value"
 
 
 def _count_flags(flag: xr.DataArray, dims: tuple[str, ...]) -> FlagCounts:
@@ -217,6 +224,11 @@ class ReportContext:
         return self.maps["status"].values == Status.FITTED
 
     @property
+    def model_alone(self) -> np.ndarray:
+        """The pixels of a profile that have values, but no usable retrievals."""
+        return self.maps["status"].values == ProfileStatus.MODEL_ALONE
+
+    @property
     def pixel_name(self) -> str:
         return pixel_name(self.product, self.geometry, self.pixel)
 
@@ -290,22 +302,22 @@ def _typical_pixel(
         if len(indices) == 1:
             return indices[0], "It is the only pixel with a station."
         if np.isfinite(scores).any():
-            return indices[_median_of(scores)], "It is typical: its station has the median R."
+            return indices[median_position(scores)], "It is typical: its station has the median R."
     retrievals = counts.by_pixel["retrieval"].astype(float)
     fitted = maps["status"].values == Status.FITTED
     if "rmse" in maps and (scored := fitted & np.isfinite(maps["rmse"].values)).any():
         rmse = np.where(scored, maps["rmse"].values, np.nan)
         return geometry.unravel(
-            _median_of(rmse)
+            median_position(rmse)
         ), "It is typical: it has the median RMSE of the fit."
-    if not counts.seen:
-        return geometry.unravel(0), "No pixel has a retrieval."
+    if not retrievals.any():
+        return geometry.unravel(int(counts.by_pixel["value"].argmax())), "No pixel has a retrieval."
     retrievals[~(fitted if fitted.any() else retrievals > 0)] = np.nan
     why = "It is typical: it has the median number of retrievals."
-    return geometry.unravel(_median_of(retrievals)), why
+    return geometry.unravel(median_position(retrievals)), why
 
 
-def _median_of(values: np.ndarray) -> int:
+def median_position(values: np.ndarray) -> int:
     """The flat position of the median, or of the lower of the middle two. NaN sorts last."""
     order = np.argsort(values, axis=None, kind="stable")
     return int(order[(np.count_nonzero(~np.isnan(values)) - 1) // 2])

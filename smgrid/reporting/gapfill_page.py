@@ -10,13 +10,16 @@ from smgrid.cube.schema import recorded, source_of, step_days
 from smgrid.ingestion.versions import runs_warning
 from smgrid.reporting.context import ReportContext
 from smgrid.reporting.gapfill_sections import coverage, parameters, pixel, provenance, snapshot
+from smgrid.reporting.layer_sections import layer_maps, layers_against_stations
 from smgrid.reporting.page import SIMULATED, Headline, Page, Section, is_simulated
 from smgrid.reporting.station_sections import left_out, peaks, scores
 
 # A section is None if it has nothing to say about this product.
 _SECTIONS: tuple[Callable[[ReportContext], Section | None], ...] = (
     snapshot,
+    layer_maps,
     pixel,
+    layers_against_stations,
     scores,
     peaks,
     left_out,
@@ -34,6 +37,7 @@ _METHODS = {
     "linear": "straight lines between retrievals",
     "dct": "penalised least squares",
     "smoother": "a Kalman smoother",
+    "profile": "a soil model joined with the retrievals",
 }
 
 
@@ -50,7 +54,9 @@ def gapfill_page(context: ReportContext) -> Page:
         f"{counted(product.sizes['time'], 'slot')} of {24 * step_days(product):g} h",
     )
     return Page(
-        title=f"Gap-filled soil moisture: {method}",
+        title="Soil moisture profile"
+        if method == "profile"
+        else f"Gap-filled soil moisture: {method}",
         subtitle=" · ".join(filter(None, facts)),
         warnings=_warnings(context),
         headlines=_headlines(context),
@@ -64,7 +70,12 @@ def _warnings(context: ReportContext) -> list[str]:
         warnings.append(SIMULATED)
     if mixed := runs_warning(recorded(context.product, "ingest") or {}):
         warnings.append(mixed)
-    if not context.fitted.any():
+    if alone := int(context.model_alone.sum()):
+        warnings.append(
+            f"The values of {counted(alone, 'pixel')} come from the soil model alone, for lack of "
+            "usable retrievals. Their level is that of an average soil."
+        )
+    elif not context.fitted.any():
         warnings.append(
             "No pixel could be fitted, so no gap is filled. The section on coverage says why."
         )
@@ -77,7 +88,7 @@ def _headlines(context: ReportContext) -> list[Headline]:
     counts, stations = context.counts, context.stations
     possible = counts.seen * context.product.sizes["time"]
     retrievals, values = (counts.by_slot[name].sum() for name in ("retrieval", "value"))
-    where = "at this site" if context.single else "in pixels with any retrieval"
+    where = "at this site" if context.single else f"in pixels {counts.seen_in_words}"
     lines = [
         Headline(percent(retrievals, possible), "of slots had a retrieval", where),
         Headline(
@@ -87,13 +98,14 @@ def _headlines(context: ReportContext) -> list[Headline]:
         ),
     ]
     if not context.single:
-        among = f"of {counts.seen:,} with any retrieval"
-        count, noun = counted(context.fitted.sum(), "pixel").split()
+        among = f"of {counts.seen:,} {counts.seen_in_words}"
+        count, noun = counted((context.fitted | context.model_alone).sum(), "pixel").split()
         lines.append(Headline(count, f"{noun} filled", among))
     if stations and stations.own:
         pearson, ubrmse = stations.own_scores("pearson"), stations.own_scores("ubrmse")
         scored = int(np.isfinite(pearson).sum())
         over = f"{'median of' if scored > 1 else 'at'} {counted(scored, 'station')}"
+        over += ", at the surface" if "layer" in stations.validation.dims else ""
         return [
             *lines,
             Headline(number(median(pearson), ".2f"), "R against stations", over),

@@ -104,7 +104,9 @@ def pixel(context: ReportContext) -> Section:
     parts: list[Part] = []
     if "precipitation" not in series:
         parts.append(Note(spelled(why_no_rain(context))))
-    if not fitted:
+    if context.model_alone[context.pixel]:
+        parts.append(Note("This pixel has no usable retrievals, so it has the soil model alone."))
+    elif not fitted:
         why = status_name(context.maps["status"], series["status"].item())
         parts.append(Note(f"This pixel is not filled, and only keeps its retrievals: {why}."))
     whole = partial(draw_series, series=series)
@@ -142,6 +144,9 @@ def _caption(context: ReportContext) -> str:
             " The line is the smoothed series, which also takes the noise out of retrievals. Nine "
             "retrievals in ten should fall in the band; a station need not."
         )
+    if "soil_moisture_30cm" in series or "soil_moisture_100cm" in series:
+        text += " Each layer is the mean from the surface down."
+        text += " The station's sensor is at the surface." if "in_situ" in series else ""
     if "in_situ" in series:
         text += (
             " A station samples one point and a pixel many square kilometres, so an offset is "
@@ -185,8 +190,8 @@ def coverage(context: ReportContext) -> Section:
     if context.counts.seen:
         parts += _maps(context) if context.has_maps or context.counts.seen > 2 else []
         caption = (
-            "Where the product's values come from, in pixels with any retrieval. A long record is "
-            "averaged over SMAP's 8-day cycle."
+            f"Where the product's values come from, in pixels {context.counts.seen_in_words}. "
+            "A long record is averaged over SMAP's 8-day cycle."
         )
         time, counts = context.product["time"].values, context.counts
         draw = partial(draw_timeline, time=time, counts=counts.by_slot, pixels=counts.seen)
@@ -236,6 +241,8 @@ def _statuses(context: ReportContext) -> Table:
         for value, count in zip(*np.unique(status.values, return_counts=True), strict=True)
     ]
     caption = "A pixel that is not fitted keeps its retrievals and gets no other values."
+    if context.model_alone.any():
+        caption += " The exception is a pixel with the model alone, which has every value."
     return Table("Pixels by status", caption, ("Status", "Pixels", "Share"), rows)
 
 
@@ -245,7 +252,7 @@ def _parameter_names(context: ReportContext) -> list[str]:
         for name, values in context.maps.items()
         if name != "rmse" and values.dtype.kind == "f" and np.isfinite(values.values).any()
     }
-    first = [name for name in (*_WATER_BALANCE, *_SMOOTHER) if name in names]
+    first = [name for name in (*_WATER_BALANCE, "retrieval_weight", *_SMOOTHER) if name in names]
     return first + sorted(names - set(first))
 
 

@@ -15,6 +15,7 @@ from smgrid.ingestion.inputs import CubeLike, as_cube
 from smgrid.ingestion.table import is_table
 from smgrid.reporting.comparison_page import comparison_page
 from smgrid.reporting.context import ReportContext, open_validation
+from smgrid.reporting.derived import refuse_derived
 from smgrid.reporting.downscaling_page import downscaling_page
 from smgrid.reporting.gapfill_page import gapfill_page
 from smgrid.reporting.gapfill_sections import why_no_rain
@@ -41,8 +42,8 @@ def report(
     Parameters
     ----------
     product
-        A gap-filled product, or a result of ``compare``, ``sm2rain`` or ``downscale``. It may be
-        a path or a Dataset. A lazy product is read block by block.
+        A gap-filled product, a profile, or a result of ``compare``, ``sm2rain`` or ``downscale``.
+        It may be a path or a Dataset. A lazy product is read block by block.
     path
         The page to write. Its name ends in ``.html``.
     cube
@@ -114,6 +115,7 @@ def _page_of_result(dataset: xr.Dataset) -> Callable[[xr.Dataset], Page] | None:
             f"{source_of(dataset)} is a validation. Give the product that was validated, and this "
             f"with {option('validation')}."
         )
+    refuse_derived(dataset)
     if is_filled(dataset):
         return None
     return next((page for name, page in _PAGES.items() if recorded(dataset, name)), None)

@@ -20,8 +20,9 @@ _SUBSETS = {
     "may_to_october": "May to October",
     "november_to_april": "November to April",
 }
-_COLUMNS = {
+COLUMNS = {
     "pearson": ("R", ".3f"),
+    "anomaly_pearson": ("Anomaly R", ".3f"),
     "ubrmse": ("ubRMSE", ".4f"),
     "rmse": ("RMSE", ".4f"),
     "mbd": ("Bias", ".4f"),
@@ -68,7 +69,7 @@ _RAIN = {
     "none": "nothing, as no rain is known",
 }
 _LEFT_OUT_COLUMNS = ("network", "station", "sensor", "reason", "detail")
-_MOST_ROWS = 500
+MOST_ROWS = 500
 
 
 def scores(context: ReportContext) -> Section | None:
@@ -96,6 +97,7 @@ def scores(context: ReportContext) -> Section | None:
     )
     if count >= FEWEST_FOR_BOX:
         lead += " A box spans the middle half of them, with a bar at the median."
+    lead += " This section is of the surface alone." if "layer" in validation.dims else ""
     lead += f" This product is {stations.own}." if stations.own else ""
     if any(name.endswith("_smoothed") for name in stations.products):
         lead += " A name with _smoothed is the series in which the retrievals are smoothed too."
@@ -122,18 +124,23 @@ def _missing_scores(notes: xr.DataArray) -> list[Table]:
     return [Table("Scores that could not be given", caption, header, rows, 3)] if rows else []
 
 
+def _columns(stations: Stations) -> dict[str, tuple[str, str]]:
+    """A validation by an earlier release has no anomaly R."""
+    return {name: column for name, column in COLUMNS.items() if name in stations.validation}
+
+
 def _medians(stations: Stations) -> Table:
-    validation, rows = stations.validation, []
+    validation, rows, columns = stations.validation, [], _columns(stations)
     for product in stations.products:
-        each = validation[list(_COLUMNS)].sel(product=product)
+        each = validation[list(columns)].sel(product=product)
         overall = each.sel(subset="overall")
-        cells = [number(median(overall[name].values), spec) for name, (_, spec) in _COLUMNS.items()]
+        cells = [number(median(overall[name].values), spec) for name, (_, spec) in columns.items()]
         cells += [
             number(median(each["pearson"].sel(subset=subset).values), ".3f")
             for subset in list(_SUBSETS)[1:]
         ]
         rows.append((product, *cells))
-    header = ["Product", *(name for name, _ in _COLUMNS.values())]
+    header = ["Product", *(name for name, _ in columns.values())]
     header += [f"R, {words}" for words in list(_SUBSETS.values())[1:]]
     caption = f"ubRMSE, RMSE and bias (product minus station) are in {MOISTURE_UNITS}."
     return Table("Medians over stations", caption, header, rows)
@@ -159,21 +166,21 @@ def _maps(stations: Stations) -> list[Picture]:
     )
     return [
         map_picture(
-            f"{_COLUMNS[name][0]} by station", text, places, stations.own_scores(name), scale
+            f"{COLUMNS[name][0]} by station", text, places, stations.own_scores(name), scale
         )
         for name, text, scale in panels
     ]
 
 
 def _each_station(stations: Stations) -> Table:
-    validation = stations.validation
+    validation, columns = stations.validation, _columns(stations)
     words = [validation[name].values.astype(str) for name in ("network", "station", "sensor")]
     places = map(position, validation["lat"].values, validation["lon"].values)
     numbers = [
         [number(value, spec) for value in stations.own_scores(name)]
-        for name, (_, spec) in ({"n": ("Pairs", ",.0f")} | _COLUMNS).items()
+        for name, (_, spec) in ({"n": ("Pairs", ",.0f")} | columns).items()
     ]
-    header = ("Network", "Station", "Sensor", "Place", "Pairs", *(n for n, _ in _COLUMNS.values()))
+    header = ("Network", "Station", "Sensor", "Place", "Pairs", *(n for n, _ in columns.values()))
     rows = list(zip(*(each.tolist() for each in words), places, *numbers, strict=True))
     caption = (
         f"This product over all slots, at {counted(len(rows), 'station')}: one for each pixel."
@@ -233,10 +240,10 @@ def left_out(context: ReportContext) -> Section | None:
         key=lambda row: (reasons[row[3]], row[3])
     )  # so that a shortened list keeps rare reasons
     parts: list[Part] = [
-        Table("Each sensor", "", [name.title() for name in _LEFT_OUT_COLUMNS], rows[:_MOST_ROWS], 5)
+        Table("Each sensor", "", [name.title() for name in _LEFT_OUT_COLUMNS], rows[:MOST_ROWS], 5)
     ]
-    if len(rows) > _MOST_ROWS:
-        parts.append(Note(f"The validation itself lists the other {len(rows) - _MOST_ROWS:,}."))
+    if len(rows) > MOST_ROWS:
+        parts.append(Note(f"The validation itself lists the other {len(rows) - MOST_ROWS:,}."))
     tally = "; ".join(f"{why} ({count:,})" for why, count in reasons.most_common())
     return Section(
         "Stations left out", f"{counted(len(rows), 'sensor')} not scored: {tally}.", parts

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from smgrid.core.variables import in_words
+from smgrid.core.variables import LAYERS, in_words, layer_in_words
 from smgrid.core.words import median, number, status_name
 from smgrid.cube.schema import FORMAT_KEY, PERIODS, pixel_dims, recorded
 from smgrid.grids.geometry import Geometry
@@ -19,16 +19,20 @@ from smgrid.methods.gapfill.product import Status, fill_warning
 from smgrid.methods.sm2rain.calibrate import FEWEST_WINDOWS
 from smgrid.methods.sm2rain.parameters import PARAMETERS
 from smgrid.methods.sm2rain.parameters import Status as RainStatus
+from smgrid.methods.validation.layers import NOT_IN_PRODUCT, layer_tables
+from smgrid.reporting.derived import derived_summary
 from smgrid.writers.results import is_result, validation_tables
 from smgrid.writers.selection import select
 
 _MEDIANS = {"rmse": "median RMSE {:.4f} m3 m-3", "delta_z": "median depth {:.0f} mm"}
+_MEDIANS["retrieval_weight"] = "median weight of the retrievals {:.2f}"
 _REASONS = {
     "no_data": "no retrievals",
     "too_few_dry_downs": "too few dry-downs (under {min_limbs} limbs)",
     "constant": "constant soil moisture",
     "no_rain_data": "rain is unknown throughout",
     "no_parameters": "no earlier parameters",
+    "model_alone": "no usable retrievals",
     "not_converged": "the solver did not converge",
 }
 Lines = list[tuple[str, str]]
@@ -57,6 +61,8 @@ def summary(cube: xr.Dataset) -> Lines:
     """Where, when and how it was made. This reads no series, so it is quick at any size."""
     lines = _extent(cube)
     ingest, fill = recorded(cube, "ingest"), recorded(cube, "gapfill")
+    if derived := derived_summary(cube):
+        return lines + derived
     if scaled := recorded(cube, "downscale"):
         learnt = f", by {scaled['regressor']}" * ("layer" in scaled["method"])
         ancillaries = ", ".join(scaled["ancillaries"]) or "none"
@@ -180,6 +186,8 @@ def fit_summary(product: xr.Dataset) -> Lines:
     """The method of a gap-filled product, and how many of its pixels were fitted."""
     fill = recorded(product, "gapfill")
     shown = [name for name in _MEDIANS if name in product]
+    if "retrieval_weight" in shown:  # the smoother's depth would be taken for a layer's
+        shown = ["retrieval_weight"]
     maps = product[["status", *shown]].compute()
     maps = in_region(maps)
     fitted = _by_meaning(maps["status"])["fitted"]
@@ -188,6 +196,8 @@ def fit_summary(product: xr.Dataset) -> Lines:
         ("Pixels", f"{int(fitted.sum()):,} of {fitted.size:,} {'fitted' if shown else 'filled'}"),
         *(("", line) for line in _left_out(maps["status"], fill)),
     ]
+    if len(layers := [layer_in_words(name) for name in LAYERS if name in product]) > 1:
+        lines.insert(1, ("Layers", ", ".join(layers)))
     if fitted.any() and shown:
         medians = maps.where(fitted).median()
         known = [name for name in shown if medians[name].notnull()]  # a probe has no depth
@@ -211,8 +221,9 @@ def gapfill_warning(product: xr.Dataset) -> str | None:
 
 def _left_out(status: xr.DataArray, settings: dict) -> list[str]:
     """How many pixels are not filled, for each reason."""
+    fates = {"model_alone": "from the soil model alone"}
     return [
-        f"{int(pixels.sum()):,} left out: "
+        f"{int(pixels.sum()):,} {fates.get(why, 'left out')}: "
         + (_REASONS[why].format_map(settings) if why in _REASONS else why.replace("_", " "))
         for why, pixels in _by_meaning(status).items()
         if why != "fitted" and pixels.any()
@@ -274,6 +285,8 @@ def unscored(scores: xr.Dataset) -> list[str]:
 def validation_summary(result: xr.Dataset) -> Lines:
     scored = result.sizes["location"]
     lines = [("Sensors", f"{scored:,} of {scored + result.sizes['left_out']:,} scored")]
+    if "layer" in result.dims:
+        lines = [("Surface sensors", lines[0][1])]
     lines += [("", f"{n:,} left out: {why}") for why, n in _counts(result["left_out_reason"])]
     rules = [(_RULES.get(rule, rule), n) for rule, n in _counts(result["chosen_by"])]
     if chosen := [f"by {rule} in {n:,} pixel(s)" for rule, n in rules if rule != "only sensor"]:
@@ -284,18 +297,38 @@ def validation_summary(result: xr.Dataset) -> Lines:
     frames = validation_tables(result)
     scores = frames["summary"].set_index(["product", "subset"])
     peaks = frames["peak_summary"].set_index(["product", "rain"])
-    heads = ("pairs", "R", "R gaps", "ubRMSE", "bias", "CSI", "CSI heavy")
-    lines.append(("Medians", "".join(f"{head:>10}" for head in heads)))
+    heads = ("pairs", "R", "anom. R", "R gaps", "ubRMSE", "bias", "CSI", "heavy")
+    lines.append(("Medians", "".join(f"{head:>9}" for head in heads)))
     for name in result["product"].values:
         overall, gaps = scores.loc[name, "overall"], scores.loc[name, "non_synchronous"]
-        cells = [overall["pearson"], gaps["pearson"], overall["ubrmse"], overall["mbd"]]
+        anomaly = median(result["anomaly_pearson"].sel(product=name, subset="overall").values)
+        cells = [overall["pearson"], anomaly, gaps["pearson"], overall["ubrmse"], overall["mbd"]]
         cells += list(peaks.loc[name]["csi"])
         texts = [f"{overall['n']:,.0f}", *("-" if pd.isna(c) else f"{c:.3f}" for c in cells)]
-        lines.append((f"  {name}", "".join(f"{text:>10}" for text in texts)))
+        lines.append((f"  {name}", "".join(f"{text:>9}" for text in texts)))
     gaps = result["note"].sel(subset="non_synchronous")
     for label, notes in (("No R in gaps", gaps), ("No CSI", result["peak_note"].sel(rain="all"))):
         if (notes != "").all():
             lines.append((label, "; ".join(note for note, _ in _counts(notes))))
+    return lines + _layer_lines(result)
+
+
+def _layer_lines(result: xr.Dataset) -> Lines:
+    if not (tables := layer_tables(result)):
+        return []
+    heads = ("stations", "pairs", "R", "anom. R", "ubRMSE", "bias")
+    lines = [("Medians by layer", "".join(f"{head:>9}" for head in heads))]
+    for row in tables["layer_summary"].to_dict("records"):
+        forms = {"stations": ",", "n": ",.0f"}
+        forms |= dict.fromkeys(("pearson", "anomaly_pearson", "ubrmse", "mbd"), ".3f")
+        cells = ("-" if pd.isna(row[name]) else format(row[name], f) for name, f in forms.items())
+        label = f"  {row['product']}, {layer_in_words(row['layer'])}"
+        lines.append((label, "".join(f"{cell:>9}" for cell in cells)))
+    for layer in result["layer"].values:
+        notes = result["layer_note"].sel(layer=layer).transpose("product", "site").values
+        for why in sorted(set(notes.ravel()) - {"", NOT_IN_PRODUCT}):
+            count = np.count_nonzero((notes == why).any(axis=0))
+            lines.append(("", f"{layer_in_words(layer)}, {count:,} station(s): {why}"))
     return lines
 
 

@@ -2,11 +2,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from helpers import needs_pytesmo
 from hypothesis import given
 from hypothesis import strategies as st
 
 import smgrid
+from helpers import needs_pytesmo
 from smgrid import SmgridError
 from smgrid.core.variables import LAYERS
 from smgrid.methods.validation.probes import cover
