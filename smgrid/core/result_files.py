@@ -10,7 +10,10 @@ from smgrid.core.paths import Location
 
 VALIDATION, COMPARISON, PROXY = "validation.nc", "comparison.nc", "proxy.nc"
 PAGE = "report.html"
-VALIDATION_TABLES = ("summary", "peak_summary", "scores", "peaks", "stations", "left_out")
+VALIDATION_TABLES = (
+    *("summary", "peak_summary", "scores", "peaks", "stations", "left_out"),
+    *("layer_summary", "layers"),  # only for a product with deeper layers
+)
 
 VALIDATION_FILES = (VALIDATION, *(f"{table}.csv" for table in VALIDATION_TABLES))
 COMPARISON_FILES = (COMPARISON, "area.csv", "places.csv")

@@ -20,7 +20,7 @@ def derived_summary(result: xr.Dataset) -> list[tuple[str, str]]:
             more = f" and {len(names) - _MOST_NAMES:,} more" if names[_MOST_NAMES:] else ""
             lines.append(("Left out", ", ".join(names[:_MOST_NAMES]) + more))
         if means.get("period"):
-            lines.append(("Period", f"one value for each {means['period']}"))
+            lines.append(("Period", f"one value for each {means['period']}, stamped at its start"))
     if ranks := recorded(result, "drought"):
         lines += _made_from(ranks.get("made_by", {})) + _base_period(ranks)
     return lines

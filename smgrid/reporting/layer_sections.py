@@ -32,7 +32,7 @@ def layer_maps(context: ReportContext) -> Section | None:
         map_picture(layer_in_words(name), "", context.geometry, values, scale)
         for name, values in zip(layers, maps, strict=True)
     ]
-    when = moment(then["time"].values[()])
+    when = moment(then["time"].values.flat[0])
     lead = (
         f"Each layer is the mean from the surface down, at {when} and on the same colours. Only "
         "the top one is observed."
@@ -88,11 +88,12 @@ def _typical_station(validation: xr.Dataset) -> list[Picture]:
     if not (scored := r[np.isfinite(r).any(axis=1)]).size:
         return []
     site = validation.isel(site=median_position(scored[-1]))
-    name, pictures = str(site["site_station"].item()), []
+    name = str(site["site_station"].item())
+    pictures: list[Picture] = []
     for layer in site["layer"].values[site["layer_pearson"].notnull().values]:
         own = site.sel(layer=layer)
-        series = (own[f"layer_{kind}_soil_moisture"] for kind in ("product", "station"))
-        draw = partial(draw_layer, layer=str(layer), series=tuple(series), station=name)
+        series = own["layer_product_soil_moisture"], own["layer_station_soil_moisture"]
+        draw = partial(draw_layer, layer=str(layer), series=series, station=name)
         caption = f"R is {number(own['layer_pearson'].item(), '.2f')}. "
         caption += f"Probes: {own['layer_probes'].item()}."
         if not pictures:
@@ -111,7 +112,7 @@ def _each_station(rows: pd.DataFrame) -> list[Table]:
         else:
             scored.append((*names, *_cells(row)))
     header = ("Layer", "Network", "Station", "Place")
-    tables = {
+    tables: dict[str, tuple[tuple[str, ...], list, int]] = {
         "Each station and layer": ((*header, *_HEADS), scored, 4),
         "Layers that could not be scored": ((*header, "Reason", "Probes"), others, 6),
     }

@@ -297,15 +297,15 @@ def validation_summary(result: xr.Dataset) -> Lines:
     frames = validation_tables(result)
     scores = frames["summary"].set_index(["product", "subset"])
     peaks = frames["peak_summary"].set_index(["product", "rain"])
-    heads = ("pairs", "R", "anom. R", "R gaps", "ubRMSE", "bias", "CSI", "heavy")
-    lines.append(("Medians", "".join(f"{head:>9}" for head in heads)))
+    heads = ("pairs", "R", "anom. R", "R gaps", "ubRMSE", "bias", "CSI", "CSI heavy")
+    lines.append(("Medians", "".join(f"{head:>10}" for head in heads)))
     for name in result["product"].values:
         overall, gaps = scores.loc[name, "overall"], scores.loc[name, "non_synchronous"]
-        anomaly = median(result["anomaly_pearson"].sel(product=name, subset="overall").values)
-        cells = [overall["pearson"], anomaly, gaps["pearson"], overall["ubrmse"], overall["mbd"]]
+        cells = [overall["pearson"], overall["anomaly_pearson"], gaps["pearson"]]
+        cells += [overall["ubrmse"], overall["mbd"]]
         cells += list(peaks.loc[name]["csi"])
         texts = [f"{overall['n']:,.0f}", *("-" if pd.isna(c) else f"{c:.3f}" for c in cells)]
-        lines.append((f"  {name}", "".join(f"{text:>9}" for text in texts)))
+        lines.append((f"  {name}", "".join(f"{text:>10}" for text in texts)))
     gaps = result["note"].sel(subset="non_synchronous")
     for label, notes in (("No R in gaps", gaps), ("No CSI", result["peak_note"].sel(rain="all"))):
         if (notes != "").all():
@@ -317,13 +317,13 @@ def _layer_lines(result: xr.Dataset) -> Lines:
     if not (tables := layer_tables(result)):
         return []
     heads = ("stations", "pairs", "R", "anom. R", "ubRMSE", "bias")
-    lines = [("Medians by layer", "".join(f"{head:>9}" for head in heads))]
+    lines = [("Medians by layer", "".join(f"{head:>10}" for head in heads))]
     for row in tables["layer_summary"].to_dict("records"):
         forms = {"stations": ",", "n": ",.0f"}
         forms |= dict.fromkeys(("pearson", "anomaly_pearson", "ubrmse", "mbd"), ".3f")
         cells = ("-" if pd.isna(row[name]) else format(row[name], f) for name, f in forms.items())
         label = f"  {row['product']}, {layer_in_words(row['layer'])}"
-        lines.append((label, "".join(f"{cell:>9}" for cell in cells)))
+        lines.append((label, "".join(f"{cell:>10}" for cell in cells)))
     for layer in result["layer"].values:
         notes = result["layer_note"].sel(layer=layer).transpose("product", "site").values
         for why in sorted(set(notes.ravel()) - {"", NOT_IN_PRODUCT}):

@@ -29,6 +29,7 @@ from smgrid.cube.open import cube_or_none
 from smgrid.cube.schema import check_version, is_timeless, pixel_dims, recorded
 from smgrid.methods.gapfill.product import Status
 from smgrid.methods.sm2rain.parameters import PARAMETERS, RANGE, SCORES
+from smgrid.methods.validation.layers import layer_tables
 from smgrid.methods.validation.pairs import SENSOR_NAMES, SENSOR_POSITIONS
 from smgrid.stats.metrics import INDICATORS
 from smgrid.writers.csv import write_csv
@@ -122,17 +123,21 @@ def _write_validation(result: xr.Dataset, folder: Path) -> None:
     with replacing(folder / VALIDATION) as draft:
         result.to_netcdf(draft, engine="netcdf4", encoding=packed)
         for name in VALIDATION_TABLES:
-            write_csv(frames[name], folder / f"{name}.csv")
+            if name in frames:
+                write_csv(frames[name], folder / f"{name}.csv")
+            else:
+                (folder / f"{name}.csv").unlink(missing_ok=True)  # left by an earlier run
 
 
 def validation_tables(result: xr.Dataset) -> dict[str, pd.DataFrame]:
     """The tables of a validation, by name."""
-    scores = _long_table(result[[*INDICATORS, "note"]], "subset")
+    names = [*INDICATORS, *{"anomaly_pearson"} & set(result)]  # an earlier release's has none
+    scores = _long_table(result[[*names, "note"]], "subset")
     peaks = _long_table(result[[*_PEAKS, "rain_source", "peak_note"]], "rain")
     own = [name for name, array in result.items() if array.dims == ("location",)]
     left_out = [*SENSOR_NAMES, *SENSOR_POSITIONS, "reason", "detail"]
     return {
-        "summary": _medians(scores, "subset", list(INDICATORS), "rmse"),
+        "summary": _medians(scores, "subset", names, "rmse"),
         "peak_summary": _medians(peaks, "rain", _PEAKS, "csi"),
         "scores": scores,
         "peaks": peaks,
@@ -140,6 +145,7 @@ def validation_tables(result: xr.Dataset) -> dict[str, pd.DataFrame]:
             {name: result[name].values for name in (*SENSOR_NAMES, *SENSOR_POSITIONS, *own)}
         ),
         "left_out": pd.DataFrame({name: result[f"left_out_{name}"].values for name in left_out}),
+        **layer_tables(result),
     }
 
 

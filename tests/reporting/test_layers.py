@@ -2,6 +2,7 @@ import html
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from matplotlib.figure import Figure
@@ -71,3 +72,15 @@ def test_series_and_scores_are_drawn_by_layer(cube, product, validation):
     assert ax.get_xlabel() == "R, 0 to 30 cm"
     drawn = ax.collections[0].get_offsets()[:, 0]
     np.testing.assert_allclose(drawn, validation["layer_pearson"].sel(layer=layer)[0])
+
+
+def test_the_tables_of_layers_are_written_and_do_not_outlive_their_run(validation, tmp_path):
+    smgrid.export(validation, tmp_path / "scores")
+    rows = pd.read_csv(tmp_path / "scores/layers.csv")
+    np.testing.assert_allclose(rows["pearson"], validation["layer_pearson"].values.ravel(), 1e-5)
+    assert pd.read_csv(tmp_path / "scores/layer_summary.csv")["stations"].tolist() == [2, 2, 1]
+    assert pd.read_csv(tmp_path / "scores/summary.csv")["anomaly_pearson"].notna().any()
+
+    older = validation.drop_dims(["layer", "site"]).drop_vars("anomaly_pearson")
+    smgrid.export(older, tmp_path / "scores", overwrite=True)
+    assert not list((tmp_path / "scores").glob("layer*"))

@@ -269,7 +269,7 @@ def meeting_times(
     times, minutes = moisture["time"].values, limits.max_offset_minutes
     if DAY_MEAN.items() <= moisture.attrs.items():
         # A day's mean meets the slot that is nearest its noon.
-        step = np.diff(slots).min(initial=np.timedelta64(1, "D")) / np.timedelta64(1, "m")
+        step = (np.diff(slots) / np.timedelta64(1, "m")).min(initial=24 * 60)
         return times - np.timedelta64(12, "h"), max(minutes, step / 2)
     return times, minutes
 
