@@ -24,6 +24,7 @@ if _TYPE_CHECKING:
     from smgrid.methods.downscale.single_channel import single_channel
     from smgrid.methods.gapfill.gapfill import gapfill
     from smgrid.methods.profile.profile import profile
+    from smgrid.methods.summaries.climatology import anomaly, drought, percentile
     from smgrid.methods.validation.crossvalidate import crossvalidate
     from smgrid.methods.validation.validate import validate
     from smgrid.readers.read import read
@@ -38,6 +39,7 @@ if _TYPE_CHECKING:
 __all__ = [
     "SmgridError",
     "__version__",
+    "anomaly",
     "append",
     "build",
     "check_earthdata",
@@ -46,12 +48,14 @@ __all__ = [
     "crossvalidate",
     "download",
     "downscale",
+    "drought",
     "export",
     "gapfill",
     "ingest",
     "inspect",
     "metrics",
     "open_cube",
+    "percentile",
     "plot",
     "profile",
     "read",
@@ -68,6 +72,7 @@ __all__ = [
 
 # Loaded on first use, so that `smgrid --help` waits for neither xarray nor numba.
 _HOMES = {
+    "anomaly": "smgrid.methods.summaries.climatology",
     "append": "smgrid.methods.append",
     "build": "smgrid.record.build",
     "check_earthdata": "smgrid.earthdata.download",
@@ -75,6 +80,7 @@ _HOMES = {
     "crossvalidate": "smgrid.methods.validation.crossvalidate",
     "download": "smgrid.earthdata.download",
     "downscale": "smgrid.methods.downscale.downscale",
+    "drought": "smgrid.methods.summaries.climatology",
     "export": "smgrid.writers.export",
     "gapfill": "smgrid.methods.gapfill.gapfill",
     "ingest": "smgrid.ingestion.ingest",
@@ -82,6 +88,7 @@ _HOMES = {
     "metrics": "smgrid.stats.metrics",
     "open_cube": "smgrid.ingestion.inputs",
     "profile": "smgrid.methods.profile.profile",
+    "percentile": "smgrid.methods.summaries.climatology",
     "read": "smgrid.readers.read",
     "report": "smgrid.reporting.report",
     "sample": "smgrid.synthetic.granules",

@@ -16,6 +16,16 @@ from smgrid.plotting.style import BLANK, FILL, RETRIEVAL, add_legend, label
 
 _MOST_CELLS = 800  # along one side: a page shows no more
 _SHADES = 48  # few enough to compress well, and too many to see
+# Each drought class, by its name in a file: its words, and a colour after the US Drought Monitor's.
+_DROUGHT = {
+    "no drought": ("no drought", "#d3e8f0"),
+    "D0": ("D0 abnormally dry", "#ffff00"),
+    "D1": ("D1 moderate", "#fcd37f"),
+    "D2": ("D2 severe", "#ffaa00"),
+    "D3": ("D3 extreme", "#e60000"),
+    "D4": ("D4 exceptional", "#730000"),
+}
+_NO_CLASS = "#b4b9bf"  # darker than BLANK, which is too like the colour of no drought
 
 
 @dataclass(frozen=True)
@@ -25,6 +35,7 @@ class Scale:
     units: str
     colours: str | Colormap = "viridis"
     limits: tuple[float, float] | None = None  # or else the 2nd and 98th percentiles
+    blank: str = BLANK  # the colour of no value
 
 
 def limits_of(values: np.ndarray) -> tuple[float, float]:
@@ -44,7 +55,7 @@ def draw_map(
 ) -> ScalarMappable:
     """``values`` are on ``geometry.dims``. A ring marks one pixel."""
     colours = colormaps.get_cmap(scale.colours)
-    colours = colours.resampled(min(colours.N, _SHADES)).with_extremes(bad=BLANK)
+    colours = colours.resampled(min(colours.N, _SHADES)).with_extremes(bad=scale.blank)
     shading: dict = {"cmap": colours, "norm": Normalize(*(scale.limits or limits_of(values)))}
     east, north = _plane(geometry)
     drawn: ScalarMappable
@@ -57,7 +68,7 @@ def draw_map(
         known, many = np.isfinite(values), values.size > 1000
         area = 0.1 * (72 * axes.bbox.width / axes.figure.dpi) ** 2  # of all dots, in points
         dots: dict = {"s": np.clip(area / values.size, 2, 60), "rasterized": many}
-        axes.scatter(east[~known], north[~known], c=BLANK, lw=0, **dots)
+        axes.scatter(east[~known], north[~known], c=scale.blank, lw=0, **dots)
         edges: dict = {"edgecolors": "#00000055", "linewidths": 0 if many else 0.4}
         drawn = axes.scatter(east[known], north[known], c=values[known], **dots, **edges, **shading)
         axes.margins(0.06)
@@ -93,6 +104,12 @@ def draw_histogram(axes: Axes, values: np.ndarray, scale: Scale) -> None:
 
 def draw_classes(axes: Axes, geometry: Geometry, values: np.ndarray, names: dict[int, str]) -> None:
     """A map of codes, such as a status, with a legend of the ``names`` of the codes."""
+    if names.get(-2) == "unknown" or any(
+        names.get(code) == name for code, name in enumerate(_DROUGHT, -1)
+    ):
+        draw_drought(axes, geometry, values)
+        add_legend(axes, drought_keys(), 3, below=True)
+        return
     positions = np.full(values.shape, np.nan)
     for position, code in enumerate(names):
         positions[values == code] = position
@@ -105,6 +122,19 @@ def draw_classes(axes: Axes, geometry: Geometry, values: np.ndarray, names: dict
         for name, colour in zip(names.values(), colours, strict=False)
     ]
     add_legend(axes, keys, 2, below=True)
+
+
+def draw_drought(axes: Axes, geometry: Geometry, classes: np.ndarray) -> None:
+    """A map of drought classes, from -1 for none to 4 for D4. A lower code is unknown."""
+    colours = ListedColormap([colour for _, colour in _DROUGHT.values()])
+    scale = Scale("", colours, (-1.5, 4.5), _NO_CLASS)
+    draw_map(axes, geometry, np.where(classes >= -1, classes, np.nan), scale)
+
+
+def drought_keys() -> list[Patch]:
+    """The legend of ``draw_drought``. It has every class, so that maps can be compared."""
+    keys = [*_DROUGHT.values(), ("unknown", _NO_CLASS)]
+    return [Patch(color=colour, label=text) for text, colour in keys]
 
 
 def height_over_width(geometry: Geometry) -> float:

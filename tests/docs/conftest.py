@@ -34,6 +34,10 @@ def example_files(tmp_path_factory):
     write_granules(world := World(grid), folder / "granules", PERIOD[0], 3)
     write_stations(world, folder / "stations.zip", *PERIOD, count=4)
     smgrid.write(simulated_cube(world, *PERIOD).drop_vars("truth"), folder / "cube.zarr")
+    season = smgrid.open_cube(folder / "cube.zarr")[["soil_moisture"]].compute()
+    years = pd.date_range("2016-01-01", "2020-12-31")  # the same season, over and over
+    record = season.isel(time=[day % season.sizes["time"] for day in range(years.size)])
+    smgrid.write(record.assign_coords(time=years), folder / "record.zarr")
     for name, cube in zip(("coarse", "fine"), simulated_pair(grid, PERIOD[0], 16), strict=True):
         smgrid.write(cube, folder / f"{name}.zarr")
     for line in (

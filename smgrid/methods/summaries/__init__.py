@@ -1,0 +1,1 @@
+"""Summaries of a product: against its own climatology, and over regions and periods."""
