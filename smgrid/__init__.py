@@ -24,6 +24,7 @@ if _TYPE_CHECKING:
     from smgrid.methods.downscale.single_channel import single_channel
     from smgrid.methods.gapfill.gapfill import gapfill
     from smgrid.methods.profile.profile import profile
+    from smgrid.methods.summaries.aggregate import aggregate
     from smgrid.methods.summaries.climatology import anomaly, drought, percentile
     from smgrid.methods.validation.crossvalidate import crossvalidate
     from smgrid.methods.validation.validate import validate
@@ -39,6 +40,7 @@ if _TYPE_CHECKING:
 __all__ = [
     "SmgridError",
     "__version__",
+    "aggregate",
     "anomaly",
     "append",
     "build",
@@ -72,6 +74,7 @@ __all__ = [
 
 # Loaded on first use, so that `smgrid --help` waits for neither xarray nor numba.
 _HOMES = {
+    "aggregate": "smgrid.methods.summaries.aggregate",
     "anomaly": "smgrid.methods.summaries.climatology",
     "append": "smgrid.methods.append",
     "build": "smgrid.record.build",

@@ -9,6 +9,7 @@ import typer
 
 from smgrid import SmgridError, __version__
 from smgrid.cli import (
+    aggregate,
     build,
     compare,
     crossval,
@@ -49,6 +50,7 @@ for command in (
     compare.compare,
     downscale.downscale,
     drought.drought,
+    aggregate.aggregate,
     report.report,
     export.export,
     info.info,

@@ -1,5 +1,6 @@
 """CSV files that are safe to open in a spreadsheet, and series as a long table."""
 
+import re
 from collections.abc import Iterable, Iterator
 from itertools import pairwise
 
@@ -11,8 +12,10 @@ from smgrid.core.errors import SmgridError
 from smgrid.core.paths import Location, replacing
 from smgrid.cube.schema import source_of
 from smgrid.grids.geometry import mapping_name
+from smgrid.methods.summaries.calendar_means import stated_bounds
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
+_NEEDS_QUOTES = re.compile(r'[,"\r\n]')
 _ROWS_AT_ONCE = 250_000
 _NOT_LABELS = ("lat", "lon", "values_removed")
 
@@ -31,13 +34,45 @@ def write_csv_parts(frames: Iterable[pd.DataFrame], path: Location) -> None:
         for number, frame in enumerate(frames):
             named = any(name is not None for name in frame.index.names)
             table = frame.reset_index(drop=not named)
+            if not number:
+                file.write(_lines(table.iloc[:0].rename(columns=_as_text), header=True))
+            fields = [_fields(column) for _, column in table.items()]
+            if len(table) and fields[1:] and (plain := [each for each in fields if each]) == fields:
+                file.write("\r\n".join(map(",".join, zip(*plain, strict=True))) + "\r\n")
+                continue
             for name, column in table.items():
                 if column.dtype.kind not in "fiubMm":
                     table[name] = column.astype(object).map(_as_text)
-            # With these line ends, text that holds either character is quoted.
-            table.rename(columns=_as_text).to_csv(
-                file, header=not number, index=False, lineterminator="\r\n"
-            )
+            file.write(_lines(table, header=False))
+
+
+def _lines(table: pd.DataFrame, header: bool) -> str:
+    # With these line ends, text that holds either character is quoted.
+    return table.to_csv(header=header, index=False, lineterminator="\r\n")
+
+
+def _fields(column: pd.Series) -> list[str] | None:
+    """A column of numbers or of text as pandas writes it; None for any other kind.
+
+    A long table repeats its labels and times, so each distinct value is formatted only once.
+    """
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiu":
+        values = column.to_numpy()
+        codes, bits = pd.factorize(values.view(f"u{values.itemsize}"))  # so -0.0 is not 0.0
+        numbers = bits.view(values.dtype)
+        texts = np.where(np.isnan(numbers), "", numbers.astype(str)).astype(object)
+        return texts[codes].tolist()
+    if column.dtype.kind != "O":
+        return None
+    codes, labels = pd.factorize(column.to_numpy(object))
+    if not all(isinstance(label, str) for label in labels):
+        return None
+    quoted = [_quoted(str(_as_text(label))) for label in labels]
+    return np.array([*quoted, ""], object)[codes].tolist()  # a missing value has the code -1
+
+
+def _quoted(text: str) -> str:
+    return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
 
 
 def _as_text(cell: object) -> object:
@@ -54,7 +89,8 @@ def series_tables(dataset: xr.Dataset, static: Iterable[str] = ()) -> Iterator[p
     if "location" not in dataset.dims:
         dataset = dataset.expand_dims("location")
     columns = [name for name, array in dataset.data_vars.items() if "time" in array.dims]
-    columns.sort(key=lambda name: (name != "soil_moisture", _is_flag(dataset[name]), name))
+    leading = ("soil_moisture", "soil_moisture_coverage")
+    columns.sort(key=lambda name: (name not in leading, _is_flag(dataset[name]), name))
     columns += static
     for name in columns:
         if others := set(dataset[name].dims) - {"location", "time"}:
@@ -63,7 +99,9 @@ def series_tables(dataset: xr.Dataset, static: Iterable[str] = ()) -> Iterator[p
                 "be a column of a table. Leave it out, or export NetCDF."
             )
     sites, steps = _sites(dataset), dataset.sizes.get("time", 1)
-    times = _iso(dataset["time"].values) if "time" in dataset.dims else None
+    times = {"time": _iso(dataset["time"].values)} if "time" in dataset.dims else {}
+    if (bounds := stated_bounds(dataset)) is not None:
+        times["period_end"] = _iso(bounds.transpose(..., "time").values[1])
     # Whole stored blocks are read, so that none is decoded twice.
     blocks = next((a.chunksizes["location"] for a in dataset.values() if _in_blocks(a)), None)
     edges = np.cumsum([0, *(blocks or [len(sites)])])
@@ -75,8 +113,8 @@ def series_tables(dataset: xr.Dataset, static: Iterable[str] = ()) -> Iterator[p
             sizes = {"location": part.sizes["location"], "time": steps}
             rows = np.repeat(first + start + np.arange(sizes["location"]), steps)
             table = sites.iloc[rows].reset_index(drop=True)
-            if times is not None:
-                table["time"] = np.tile(times, sizes["location"])
+            for name, texts in times.items():
+                table[name] = np.tile(texts, sizes["location"])
             for name in columns:
                 table[name] = _column(part[name].variable.set_dims(sizes))
             yield table

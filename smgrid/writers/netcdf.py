@@ -19,6 +19,7 @@ from smgrid.core.version import __version__
 from smgrid.cube.blocks import block_shape
 from smgrid.cube.schema import recorded
 from smgrid.grids.geometry import mapping_name
+from smgrid.methods.summaries.calendar_means import BOUNDS, stated_bounds
 from smgrid.parallel.tasks import tracker
 from smgrid.writers.selection import Selection, by_time
 
@@ -108,7 +109,7 @@ def _created(
             for name, variable in data.variables.items():
                 dims = tuple(map(str, variable.dims))
                 options: dict = {}
-                if variable.dtype.kind == "f" and name not in sizes:
+                if variable.dtype.kind == "f" and name not in (*sizes, BOUNDS):
                     options["fill_value"] = np.nan
                 if variable.dtype.kind != "O" and len(dims) > 1:
                     shape = [min(chunks.get(dim, sizes[dim]), sizes[dim]) for dim in dims]
@@ -138,8 +139,14 @@ def _as_cf(selection: Selection) -> tuple[xr.Dataset, tuple[str, ...]]:
             attrs["grid_mapping"] = mapping
         if labels := sorted(str(label) for label in array.coords if label not in data.dims):
             attrs["coordinates"] = " ".join(labels)
+    attrs = _global_attributes(data)
+    if stated_bounds(data) is not None:
+        variables["time"].attrs["bounds"] = BOUNDS
+        variables[BOUNDS] = variables[BOUNDS].transpose("time", ...)
+        variables[BOUNDS].attrs = {}  # CF gives bounds the attributes of their axis
+        attrs["coordinates"] = BOUNDS  # or else xarray takes them for a variable of the cube
     coords = {name: variables.pop(str(name)) for name in data.coords}
-    return xr.Dataset(variables, coords, _global_attributes(data)), dims
+    return xr.Dataset(variables, coords, attrs), dims
 
 
 def _with_grid(selection: Selection) -> tuple[xr.Dataset, tuple[str, ...]]:

@@ -16,6 +16,7 @@ from smgrid.cube.schema import check_storable, pixel_dims, source_of
 from smgrid.grids.box import Box, parse_box
 from smgrid.grids.geometry import Geometry, Index, mapping_name
 from smgrid.grids.slots import Moment, Slots, show
+from smgrid.methods.summaries.calendar_means import BOUNDS, stated_bounds
 from smgrid.parallel.tasks import tracker
 
 Points = Sequence[Sequence[float]] | np.ndarray
@@ -125,6 +126,8 @@ def _grid_or_points(data: xr.Dataset, source: str) -> tuple[xr.Dataset, tuple[st
     """The dataset on two dimensions of place, or on ``location``; and those dimensions."""
     bounds = [v.attrs["bounds"] for v in data.variables.values() if "bounds" in v.attrs]
     mapping = mapping_name(data)
+    if stated_bounds(data) is not None:  # without them, a period's stamp would be misread
+        bounds = [name for name in bounds if name != BOUNDS]
     data = data.drop_vars(bounds, errors="ignore").set_coords([mapping] if mapping else [])
     data.encoding = {"source": source}
     if empty := [dim for dim, size in data.sizes.items() if not size]:
