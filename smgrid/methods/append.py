@@ -61,7 +61,7 @@ def append(product: CubeLike, cube: CubeLike) -> xr.Dataset:
         raise SmgridError(f"{source} is not a gap-filled product, so it cannot be extended.")
     method = record["method"]
     if method == profile.METHOD:
-        profile.check(cube)
+        cube = profile.surface_of(cube)
     else:
         check_inputs(cube, method, method_named(method).uses_rain)
     check_earlier(product, cube["soil_moisture"], ())
@@ -70,11 +70,11 @@ def append(product: CubeLike, cube: CubeLike) -> xr.Dataset:
         stored.encoding[ALREADY_WRITTEN] = True
         return stored
 
-    # The parameters are read now, because their store may be about to be replaced.
     if method == profile.METHOD:
-        return as_given(profile.run(cube, product.drop_dims("time").compute()), given)
+        return as_given(profile.run(cube, product), given)
     chosen = method_named(method)
     options = {name: record[name] for name in chosen.options if name in record}
+    # The parameters are read now, because their store may be about to be replaced.
     maps = product.drop_dims("time").compute() if chosen.has_parameters else None
     if maps is not None and method in water_balance.FLOWS:
         return as_given(_with_stored_phi(cube, method, maps, options), given)

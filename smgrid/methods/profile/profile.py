@@ -8,6 +8,7 @@ import xarray as xr
 
 from smgrid.core.errors import SmgridError, option, warn
 from smgrid.core.variables import LAYERS, VARIABLES, coded, described
+from smgrid.core.words import counted
 from smgrid.cube.blocks import by_pixel, map_kernel, rows, shaped
 from smgrid.cube.schema import (
     RAIN_IN_FILL,
@@ -24,11 +25,13 @@ from smgrid.methods.gapfill import product as gapfilled
 from smgrid.methods.gapfill import smoother
 from smgrid.methods.gapfill.inputs import Options, check_earlier, check_inputs, inputs_of
 from smgrid.methods.profile import model
-from smgrid_kernels.profile_join import MODEL_ALONE, compare, join
+from smgrid.readers.dialects import ANY_TABLE
+from smgrid.readers.formats.table_sites import depths_of
+from smgrid_kernels.profile_join import MODEL_ALONE
 
 METHOD = "profile"  # in the record of a gap-filled product, which a profile is too
 _PARAMETERS = "profile_parameters"
-_FLOOR, _CEILING = 0.02, 0.6  # m3 m-3; the ceiling stands in for an unknown porosity
+_DEEPEST = 0.08  # m; a sensor whose middle is lower does not stand for the surface
 
 
 class Status(IntEnum):
@@ -110,20 +113,24 @@ def profile(cube: xr.Dataset) -> xr.Dataset:
     >>> int(product["soil_moisture_100cm"].count()) == product.sizes["time"]
     True
     """
-    product = run(cube)
+    product = run(surface_of(cube))
     if not product["status"].chunks and (warning := gapfilled.fill_warning(product)):
         warn(warning)
     return product
 
 
 def run(cube: xr.Dataset, earlier: xr.Dataset | None = None) -> xr.Dataset:
-    """The work of ``profile`` on a normalised cube, with the parameters of an ``earlier`` one."""
-    check(cube)
+    """The work of ``profile`` on what ``surface_of`` gives, perhaps with ``earlier`` parameters."""
     version = model.VERSION if earlier is None else _version_of(earlier)
     stored = []
     if earlier is not None:
         check_earlier(earlier, cube["soil_moisture"], [_PARAMETERS])
-        stored = [earlier[_PARAMETERS]]
+        same_start = earlier["time"].values[0] == cube["time"].values[0]
+        # The parameters are read now, because their store may be about to be replaced.
+        earlier = earlier.drop_dims("time").compute()
+        # The stored first state, with its snow, is for that date alone.
+        stale = (np.arange(len(model.PARAMETERS)) < model.MEAN) & ~same_start
+        stored = [earlier[_PARAMETERS].where(~xr.DataArray(stale, dims="profile_parameter"))]
     latitude = _latitude_of(cube)
     if "air_temperature" not in cube and latitude.isnull().any():
         warn(
@@ -153,8 +160,8 @@ def run(cube: xr.Dataset, earlier: xr.Dataset | None = None) -> xr.Dataset:
     return product_of(cube, results, _ATTRIBUTES, gapfill=filled, profile=own)
 
 
-def check(cube: xr.Dataset) -> None:
-    """Raise unless the model can run on the cube."""
+def surface_of(cube: xr.Dataset) -> xr.Dataset:
+    """The cube without its deeper sensors. Raises unless the model can run on it."""
     check_cube(cube)
     source = source_of(cube)
     if "precipitation" not in cube and not recorded(cube, "gapfill"):
@@ -173,6 +180,28 @@ def check(cube: xr.Dataset) -> None:
             f"{source} has a step of {step_days(cube):g} days, and the soil model needs the rain "
             "of each day. Give a step of a day or less."
         )
+    if not (deep := _depth_of(cube) > _DEEPEST).any():
+        return cube
+    if deep.all() or deep.ndim > 1:
+        raise SmgridError(
+            f"{source} has soil moisture from below {100 * _DEEPEST:g} cm, and profile needs "
+            "that of the surface. Give a sensor at about 5 cm."
+        )
+    warn(
+        f"{source}: profile starts from the surface, so it leaves out "
+        f"{counted(int(deep.sum()), 'sensor')} below {100 * _DEEPEST:g} cm."
+    )
+    return cube.isel({deep.dims[0]: ~deep.values})
+
+
+def _depth_of(cube: xr.Dataset) -> xr.DataArray:
+    """The middle of each sensor in m, or NaN. A table's only probe has its depth in its name."""
+    if ends := [cube[name] for name in ("depth_from", "depth_to") if name in cube.variables]:
+        return xr.concat(ends, "end").mean("end").compute()
+    inputs = (recorded(cube, "ingest") or {}).get("inputs", {}).values()
+    names = (each.get("variables", {}).get("soil_moisture", "") for each in inputs)
+    depths = [np.mean(found) for name in names if (found := depths_of(name, ANY_TABLE))]
+    return xr.DataArray(min(depths, default=np.nan))
 
 
 def _version_of(product: xr.Dataset) -> int:
@@ -212,30 +241,18 @@ def _profile_block(
     moisture, rain, smoothed = (rows(each, pixels, steps) for each in (moisture, rain, smoothed))
     porosity, latitude = (rows(each[..., None], pixels, 1)[:, 0] for each in (porosity, latitude))
     temperature = rows(temperature, pixels, temperature.shape[-1])
-    flags = np.array(flags, order="C").reshape(-1, steps)
-    lowest, highest = np.fmin.reduce(moisture, axis=1), np.fmax.reduce(moisture, axis=1)
+    flags = flags.reshape(-1, steps)
 
     status = np.where(np.isnan(smoothed[:, 0]), Status.MODEL_ALONE, Status.FITTED).astype(np.uint8)
-    no_rain = np.isnan(np.fmax.reduce(rain, axis=1))
+    no_rain, unseen = np.isnan(rain).all(axis=1), np.isnan(moisture).all(axis=1)
     status[no_rain] = Status.NO_RAIN_DATA
     # Rain falls on the sea too. Only a retrieval or a porosity shows that there is soil.
-    status[np.isnan(highest) & (no_rain | (knows_land & np.isnan(porosity)))] = Status.NO_DATA
+    status[unseen & (no_rain | (knows_land & ~(porosity > 0)))] = Status.NO_DATA
     wanted = (status == Status.FITTED) | (status == Status.MODEL_ALONE)
 
-    # The run takes the parameters as they are stored, so that they reproduce the product.
-    table = np.full((len(moisture), len(model.PARAMETERS)), np.nan, np.float32)
-    if earlier:
-        table[:] = rows(earlier[0], pixels, len(model.PARAMETERS))
-    weather = rain, temperature, latitude.copy(), days, step_days
-    stores, warmth = model.simulate(weather, wanted, table, constants)
-    if not earlier:
-        moments = compare(moisture, smoothed, stores, warmth)
-        table[:, model.MEAN :] = model.match(moments, is_probe.ravel(), constants)
-    table[status == Status.MODEL_ALONE, model.WEIGHT] = 0
+    series = moisture, smoothed, rain, temperature
+    given = model.Pixels(*series, latitude.copy(), porosity, is_probe.ravel(), flags)
+    stored = rows(earlier[0], pixels, len(model.PARAMETERS)) if earlier else None
+    layers, flags, table = model.estimate(given, wanted, stored, days, step_days, constants)
     weight = np.where(wanted, table[:, model.WEIGHT], np.float32(np.nan))
-
-    ceiling = np.fmax(np.where(porosity > 0, porosity, _CEILING), highest)
-    limits = np.column_stack([np.fmin(lowest, _FLOOR), ceiling]).astype(float)
-    terms = model.terms(table, constants)
-    join(moisture, smoothed, rain, warmth, step_days, terms, weight, limits, stores, flags)
-    return shaped(pixels, *stores, flags, status, weight, table)
+    return shaped(pixels, *layers, flags, status, weight, table)
