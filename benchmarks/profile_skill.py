@@ -59,7 +59,7 @@ def show(title, runs, truth):
 def hawaii():
     """SMAP at Silver Sword with the station's gauge, and its sensor D, which is at 5 cm."""
     archive = DATA / "hawaii" / "ismn-silver-sword.zip"
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
         files = [DATA / "hawaii" / "smap-l3-v9", archive]
         cube = smgrid.ingest(files, f"{folder}/cube.zarr", offset="4h").load()
     sensor = smgrid.read(archive).isel(location=3)
@@ -72,7 +72,8 @@ def hawaii():
 def nevada():
     """The hourly 5 cm probe of a USCRN station in the desert, and its five depths."""
     sensors = smgrid.read(DATA / "formats" / "uscrn" / "CRNH0203-2025-NV_Mercury_3_SSW.txt")
-    depths = sensors.soil_moisture.rename(location="depth").expand_dims("station")
+    depths = sensors.soil_moisture.drop_vars("station").rename(location="depth")
+    depths = depths.expand_dims("station")
     cube = sensors.isel(location=[0])
     return cube, truth_of(depths, cube.air_temperature, 24)
 

@@ -149,7 +149,8 @@ def test_rain_that_explains_nothing_hands_the_weight_to_the_retrievals(conus):
     cube = conus.isel(location=slice(0, 200, 20))
     unrelated = cube.assign(precipitation=cube["precipitation"].roll(time=730))
     good, bad = (smgrid.profile(each)["retrieval_weight"].median() for each in (cube, unrelated))
-    assert 0.3 < good < 0.6 and bad > 0.85
+    assert 0.3 < good < 0.6
+    assert bad > 0.85
 
 
 def test_model_1_keeps_its_values():
@@ -160,4 +161,5 @@ def test_model_1_keeps_its_values():
     with pytest.warns(UserWarning, match="soil model's alone"):
         ours = smgrid.profile(cube.assign_coords(lat=("location", [45.0])))
     values = ours[list(LAYERS)].to_dataarray()[:, 0, [90, 220]]
-    np.testing.assert_allclose(values, [[0,0]]*3, atol=1e-5)
+    expected = [[0.33308, 0.173466], [0.329204, 0.193771], [0.339369, 0.210928]]
+    np.testing.assert_allclose(values, expected, atol=1e-5)

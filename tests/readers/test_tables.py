@@ -329,3 +329,11 @@ def test_any_input_gives_a_result_or_a_message(tmp_path):
         except smgrid.SmgridError:
             outcomes.add("refused")
     assert {1, 5, "refused"} <= outcomes
+
+
+@pytest.mark.parametrize("units", ["m3 m-3", "cm3 cm-3", "m^3 m^-3", "m3/m3"])
+def test_volumetric_units_are_not_taken_for_a_depth(tmp_path, units):
+    path = tmp_path / "probes.csv"
+    names = f"time,soil moisture ({units}) 5 cm,soil moisture ({units}) 20 cm"
+    path.write_text(f"{names}\n2020-01-01,0.2,0.3\n2020-01-02,0.21,0.31\n")
+    assert smgrid.read(path)["depth_to"].values.tolist() == [0.05, 0.2]

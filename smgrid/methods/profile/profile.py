@@ -25,8 +25,8 @@ from smgrid.methods.gapfill import product as gapfilled
 from smgrid.methods.gapfill import smoother
 from smgrid.methods.gapfill.inputs import Options, check_earlier, check_inputs, inputs_of
 from smgrid.methods.profile import model
-from smgrid.readers.dialects import ANY_TABLE
 from smgrid.readers.formats.table_sites import depths_of
+from smgrid.readers.products import ANY_TABLE
 from smgrid_kernels.profile_join import MODEL_ALONE
 
 METHOD = "profile"  # in the record of a gap-filled product, which a profile is too

@@ -20,6 +20,7 @@ from smgrid.readers.protocol import Place
 
 CYRILLIC = option("units", {"site": "cp1251"})
 _SAME_PLACE = 0.01  # degrees
+_VOLUMETRIC = re.compile(r"(?<![a-z\d])c?m(\^|\*\*)?3[ _]?c?m")  # m3 m-3 is no depth of 3 m
 _DEPTH = re.compile(
     r"(?<![\d.])(?:(\d+(?:\.\d+)?)[ _]?(?:-|to|(?<=\D0_))[ _]?)?(\d+(?:\.\d+)?)[ _]?"
     r"(cm|mm|in|m)(?![a-z\d/³])"
@@ -33,7 +34,7 @@ def depths_of(name: str, product: Product) -> tuple[float, float] | None:
     """The top and bottom in metres, if the dialect or the column's name gives them."""
     if known := said_of(split_units(name)[0], product.depths):
         return known
-    if not (found := _DEPTH.search(name.lower())):
+    if not (found := _DEPTH.search(_VOLUMETRIC.sub("", name.lower()))):
         return None
     top, bottom = (round(float(n) * _METRES[found[3]], 6) for n in (found[1] or found[2], found[2]))
     return (top, bottom) if top <= bottom else (bottom, bottom)
