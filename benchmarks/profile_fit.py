@@ -72,7 +72,7 @@ def inputs_of(cube):
     surface, step = smgrid.gapfill(cube, "smoother"), step_days(cube)
     series = (cube.soil_moisture, surface.soil_moisture_smoothed, cube.precipitation)
     arrays = [each.values.astype(np.float32) for each in (*series, cube.air_temperature, cube.lat)]
-    is_probe = surface.probe_parameters.values[:, 0]
+    is_probe = surface.probe_depth.values
     days = model.days_of_year(cube.time.values[0], cube.sizes["time"], step)
     porosity = np.full(len(is_probe), np.nan, np.float32)
     pixels = model.Pixels(*arrays, porosity, ~np.isnan(is_probe), surface.flag.values)

@@ -21,7 +21,8 @@ def computing(
     workers: int | None, scheduler: str | None, cluster: str | None, small: bool = False
 ) -> Iterator[None]:
     """Start a cluster. A small job runs in this process, unless the user asks for a cluster."""
-    logging.getLogger("distributed.client").setLevel(logging.CRITICAL)  # our error is one line
+    for part in ("client", "batched"):  # our error is one line
+        logging.getLogger(f"distributed.{part}").setLevel(logging.CRITICAL)
     address = scheduler or os.environ.get("DASK_SCHEDULER_ADDRESS")
     here = small and workers is None and cluster is None and not address
     with exiting_on_signals() if here else smgrid.cluster.connect(workers, scheduler, cluster):

@@ -8,6 +8,7 @@ import xarray as xr
 import smgrid
 from helpers import series_cube, statuses
 from smgrid.methods.gapfill import probes
+from smgrid.methods.gapfill.smoother import PROBE_PARAMETERS
 from smgrid_kernels import probe as model
 
 
@@ -69,7 +70,7 @@ def test_stored_parameters_give_the_same_product(hourly, tmp_path):
     cube, product, _ = hourly
     smgrid.write(product, tmp_path / "product.zarr")
     again = smgrid.append(tmp_path / "product.zarr", cube)
-    for name in ("soil_moisture", "soil_moisture_uncertainty", "probe_parameters"):
+    for name in ("soil_moisture", "soil_moisture_uncertainty", *PROBE_PARAMETERS):
         np.testing.assert_array_equal(again[name], product[name])
 
 
@@ -77,9 +78,9 @@ def test_a_product_from_before_the_probe_model_keeps_its_own(hourly, monkeypatch
     cube = hourly[0]
     with monkeypatch.context() as patch:
         patch.setattr(probes, "are_probes", lambda moisture, _: np.zeros(len(moisture), bool))
-        old = smgrid.gapfill(cube, "smoother").drop_vars("probe_parameters")
+        old = smgrid.gapfill(cube, "smoother").drop_vars(PROBE_PARAMETERS)
     again = smgrid.append(old, cube)
-    xr.testing.assert_equal(again.drop_vars("probe_parameters"), old)
+    xr.testing.assert_equal(again.drop_vars(PROBE_PARAMETERS), old)
     assert not again.soil_moisture.equals(hourly[1].soil_moisture)
 
 
@@ -121,3 +122,11 @@ def test_the_water_balance_names_the_smoother_and_stays_below_one(hourly, method
     with pytest.warns(UserWarning, match="record of a probe.*method='smoother'"):
         product = smgrid.gapfill(cube, method, max_delta_z=100)
     assert product.soil_moisture.max() == 1
+
+
+@pytest.mark.parametrize("method", [lambda cube: smgrid.gapfill(cube, "smoother"), smgrid.profile])
+def test_a_product_has_the_dimensions_of_its_cube_and_no_more(simulated, method):
+    """Programs transpose products by name, and turn them into tables."""
+    grid = simulated.isel(y=[0, 1], x=[0, 1])
+    for cube in (grid, grid.stack(location=("y", "x")).reset_index("location")):
+        assert dict(method(cube).sizes) == dict(cube.sizes)

@@ -10,6 +10,7 @@ import smgrid
 from helpers import flagged, series_cube, statuses
 from smgrid.cli.app import app
 from smgrid.core.variables import LAYERS
+from smgrid.methods.profile.model import PARAMETERS
 
 
 @pytest.fixture(scope="module")
@@ -35,6 +36,10 @@ def test_chunks_and_the_order_of_dimensions_change_nothing(cube, product):
     xr.testing.assert_equal(lazy.compute().transpose("y", "x", ...), product)
 
 
+def parameters(product):
+    return np.stack([product[f"profile_{name}"] for name in PARAMETERS], -1)
+
+
 def run(line):
     return CliRunner().invoke(app, line.split(), catch_exceptions=False).output
 
@@ -48,7 +53,7 @@ def test_the_command_writes_and_extends_a_store(cube, tmp_path, monkeypatch):
     assert "100 slot(s)" in run("profile all.zarr -o p.zarr --append")
     after = smgrid.open_cube("p.zarr").compute()
     assert after["soil_moisture_100cm"].count() == 6 * 400
-    xr.testing.assert_equal(after["profile_parameters"], before["profile_parameters"])
+    np.testing.assert_array_equal(parameters(after), parameters(before))
     for name in LAYERS:  # the smoother looks ahead, so the last weeks may change
         np.testing.assert_allclose(after[name][..., :200], before[name][..., :200], atol=1e-4)
 
@@ -61,10 +66,8 @@ def test_stored_parameters_give_the_same_values_and_another_model_is_refused(cub
 
 def test_a_record_that_grows_backwards_finds_its_first_state_again(cube, product):
     summer = smgrid.profile(cube.isel(time=slice(250, None)))
-    ours, own = (
-        each["profile_parameters"].values for each in (smgrid.append(summer, cube), summer)
-    )
-    np.testing.assert_array_equal(ours[..., :5], product["profile_parameters"][..., :5])
+    ours, own = parameters(smgrid.append(summer, cube)), parameters(summer)
+    np.testing.assert_array_equal(ours[..., :5], parameters(product)[..., :5])
     np.testing.assert_array_equal(ours[..., 5:], own[..., 5:])
 
 

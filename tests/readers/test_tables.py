@@ -77,7 +77,7 @@ FORMS = {
     .replace("1.5", ".15"),
     "units in name": CLEAN.replace("precipitation", "rain_cm").replace("1.5", ".15"),
     "rate": CLEAN.replace("precipitation", "Rain [mm/day]").replace("1.5", "3"),
-    "reversed": "\n".join(CLEAN.splitlines()[:1] + CLEAN.splitlines()[:0:-1]),
+    "reversed": "\n".join(CLEAN.splitlines()[:1] + CLEAN.splitlines()[:0:-1] + [""]),
     "xlsx": workbook(SHEET),
 }
 

@@ -243,6 +243,6 @@ def test_a_profile_is_added_with_no_download_and_later_runs_keep_it(farm):
     np.testing.assert_array_equal(product["soil_moisture_100cm"], by_hand["soil_moisture_100cm"])
     longer = smgrid.build("farm", **FARM | {"end": "2020-07-06"})
     assert pd.read_csv("farm/product.csv")["soil_moisture_100cm"].count() == 72
-    np.testing.assert_array_equal(longer["profile_parameters"], product["profile_parameters"])
+    np.testing.assert_array_equal(longer["profile_scale"], product["profile_scale"])
     with pytest.raises(smgrid.SmgridError, match="rests on the smoother"):
         smgrid.build("other", **FARM, method="pqf", profile=True)

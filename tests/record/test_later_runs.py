@@ -61,7 +61,7 @@ def test_failing_answers_and_a_kill_at_each_stage_end_in_the_same_record(farm, n
         nasa.fail(fault, service=service)
     nasa.fail("cut-no-length", service="giovanni")
     with monkeypatch.context() as patch:
-        patch.setattr(steps, "ingest", lambda *_, **__: signal.raise_signal(signal.SIGINT))
+        patch.setattr(steps, "ingest", lambda *_, **__: signal.default_int_handler(2, None))
         with pytest.raises(KeyboardInterrupt):
             smgrid.build("out", **FARM)
     assert len({request.fault for request in nasa.log}) > 5

@@ -1,6 +1,7 @@
 """The Kalman smoother, mapped over a cube, and the priors of its model for satellites."""
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -69,8 +70,8 @@ PRIORS = {
 FEWEST_RETRIEVALS = probes.FEWEST_READINGS
 PARAMETERS = (*PRIORS, "phi", "uncertainty_scale")
 _PHI, _SCALE = COUNT, COUNT + 1
-# A pixel has the model whose parameters it has. Another model for probes needs another name.
-PROBE_PARAMETERS = "probe_parameters"
+# A site has the model whose parameters it has. Another model for probes needs other names.
+PROBE_PARAMETERS = tuple(f"probe_{name}" for name in probes.PARAMETERS)
 
 _DESCRIPTIONS = {
     "soil_moisture_smoothed": ("m3 m-3", "surface soil moisture, with retrievals denoised too"),
@@ -81,14 +82,9 @@ _DESCRIPTIONS = {
     "uncertainty_scale": ("1", "widening of the uncertainty for the error of the parameters"),
     "rmse": ("m3 m-3", "root-mean-square error of each retrieval estimated from the others"),
     **{name: (prior.units, prior.meaning) for name, prior in PRIORS.items()},
+    **dict.fromkeys(PROBE_PARAMETERS, ("1", "parameter of the model for probes; else NaN")),
 }
-ATTRIBUTES = described(_DESCRIPTIONS) | {
-    PROBE_PARAMETERS: {
-        "long_name": "parameters of the model for probes; NaN where the series is not a probe's",
-        "units": "1",
-        "names": " ".join(probes.PARAMETERS),
-    }
-}
+ATTRIBUTES = described(_DESCRIPTIONS)
 _OUTPUTS = {
     "soil_moisture": (np.float32, "time"),
     "soil_moisture_smoothed": (np.float32, "time"),
@@ -97,7 +93,7 @@ _OUTPUTS = {
     "status": (np.uint8,),
     "rmse": (np.float32,),
     "table": (np.float32, "parameter"),
-    PROBE_PARAMETERS: (np.float32, "probe_parameter"),
+    "probe_table": (np.float32, "probe_parameter"),
 }
 
 
@@ -108,7 +104,9 @@ def smooth(
     if parameters is not None:
         check_earlier(parameters, cube["soil_moisture"], PARAMETERS)
         earlier = [parameters[list(PARAMETERS)].to_dataarray("parameter")]
-        earlier += [parameters[PROBE_PARAMETERS]] if PROBE_PARAMETERS in parameters else []
+        if all(name in parameters for name in PROBE_PARAMETERS):
+            earlier.append(parameters[list(PROBE_PARAMETERS)].to_dataarray("probe_parameter"))
+    on_points = cube["soil_moisture"].ndim <= 2  # the cells of a grid are never probes
     results = map_kernel(
         _smooth_block,
         by_pixel(*inputs_of(cube), *earlier),
@@ -117,12 +115,19 @@ def smooth(
         sizes={"parameter": len(PARAMETERS), "probe_parameter": len(probes.PARAMETERS)},
         calendar=calendar_of(cube),
         clock=_clock_of(cube),
+        on_points=on_points,
         step_days=step_days(cube),
         options=settings,
         source=source_of(cube),
     )
-    table = results.pop("table")
-    return results | columns(table, PARAMETERS)
+    table, of_probes = results.pop("table"), results.pop("probe_table")
+    return results | columns(table, PARAMETERS) | columns(of_probes, PROBE_PARAMETERS * on_points)
+
+
+def probes_in(product: Mapping[Any, xr.DataArray]) -> xr.DataArray:
+    """Whether each place has the model for probes."""
+    first = product.get(PROBE_PARAMETERS[0])
+    return xr.zeros_like(product["status"], bool) if first is None else first.notnull()
 
 
 def calendar_of(cube: xr.Dataset) -> np.ndarray:
@@ -158,6 +163,7 @@ def _smooth_block(
     *earlier: np.ndarray,
     calendar: np.ndarray,
     clock: np.ndarray,
+    on_points: bool,
     step_days: float,
     options: Options,
     source: str,
@@ -193,9 +199,8 @@ def _smooth_block(
         return moisture[pixel], tape, step_days
 
     if not earlier:
-        for pixel in np.flatnonzero(
-            (status == Status.FITTED) & probes.are_probes(moisture, step_days)
-        ):
+        are_probes = on_points and probes.are_probes(moisture, step_days)
+        for pixel in np.flatnonzero((status == Status.FITTED) & are_probes):
             of_probes[pixel] = probes.fit(*probe(pixel))
         table = _fit(forcing, (status == Status.FITTED) & np.isnan(of_probes[:, 0]), count)
     unfitted = np.isnan(table[:, 0]) & np.isnan(of_probes[:, 0])

@@ -9,7 +9,7 @@ import xarray as xr
 from smgrid.core.errors import SmgridError, option, warn
 from smgrid.core.variables import LAYERS, VARIABLES, coded, described
 from smgrid.core.words import counted
-from smgrid.cube.blocks import by_pixel, map_kernel, rows, shaped
+from smgrid.cube.blocks import by_pixel, columns, map_kernel, rows, shaped
 from smgrid.cube.schema import (
     RAIN_IN_FILL,
     check_cube,
@@ -30,7 +30,7 @@ from smgrid.readers.products import ANY_TABLE
 from smgrid_kernels.profile_join import MODEL_ALONE
 
 METHOD = "profile"  # in the record of a gap-filled product, which a profile is too
-_PARAMETERS = "profile_parameters"
+_PARAMETERS = [f"profile_{name}" for name in model.PARAMETERS]
 _DEEPEST = 0.08  # m; a sensor whose middle is lower does not stand for the surface
 
 
@@ -57,18 +57,14 @@ _ATTRIBUTES: dict[str, dict[str, Any]] = {
     "flag": gapfilled.ATTRIBUTES["flag"] | {"flag_meanings": " ".join(FLAGS)},
     "status": coded(Status, "what the pixel's values come from, or why it has none"),
     **described({"retrieval_weight": ("1", "weight of the retrievals against the soil model")}),
-    _PARAMETERS: {
-        "long_name": "the soil model's first state, and its match to the retrievals",
-        "units": "1",
-        "names": " ".join(model.PARAMETERS),
-    },
+    **described(dict.fromkeys(_PARAMETERS, ("1", "first state or match of the soil model"))),
 }
 _OUTPUTS = {
     **dict.fromkeys(LAYERS, (np.float32, "time")),
     "flag": (np.uint8, "time"),
     "status": (np.uint8,),
     "retrieval_weight": (np.float32,),
-    _PARAMETERS: (np.float32, "profile_parameter"),
+    "table": (np.float32, "profile_parameter"),
 }
 
 
@@ -124,13 +120,14 @@ def run(cube: xr.Dataset, earlier: xr.Dataset | None = None) -> xr.Dataset:
     version = model.VERSION if earlier is None else _version_of(earlier)
     stored = []
     if earlier is not None:
-        check_earlier(earlier, cube["soil_moisture"], [_PARAMETERS])
+        check_earlier(earlier, cube["soil_moisture"], _PARAMETERS)
         same_start = earlier["time"].values[0] == cube["time"].values[0]
         # The parameters are read now, because their store may be about to be replaced.
         earlier = earlier.drop_dims("time").compute()
         # The stored first state, with its snow, is for that date alone.
         stale = (np.arange(len(model.PARAMETERS)) < model.MEAN) & ~same_start
-        stored = [earlier[_PARAMETERS].where(~xr.DataArray(stale, dims="profile_parameter"))]
+        table = earlier[_PARAMETERS].to_dataarray("profile_parameter")
+        stored = [table.where(~xr.DataArray(stale, dims="profile_parameter"))]
     latitude = _latitude_of(cube)
     if "air_temperature" not in cube and latitude.isnull().any():
         warn(
@@ -138,8 +135,7 @@ def run(cube: xr.Dataset, earlier: xr.Dataset | None = None) -> xr.Dataset:
             "the same all year. Give lat and lon, or the temperature, for a better root zone."
         )
     surface = smoother.smooth(cube, earlier, Options())
-    is_probe = surface[smoother.PROBE_PARAMETERS][..., 0].notnull()
-    series = surface["soil_moisture_smoothed"], surface["flag"], is_probe
+    series = surface["soil_moisture_smoothed"], surface["flag"], smoother.probes_in(surface)
     results = map_kernel(
         _profile_block,
         by_pixel(*inputs_of(cube), latitude, *series, *stored),
@@ -153,7 +149,9 @@ def run(cube: xr.Dataset, earlier: xr.Dataset | None = None) -> xr.Dataset:
     )
     dims = cube["soil_moisture"].dims
     results = {name: a.transpose(*dims) if "time" in a.dims else a for name, a in results.items()}
-    results |= {name: surface[name] for name in (*smoother.PARAMETERS, smoother.PROBE_PARAMETERS)}
+    results |= columns(results.pop("table"), _PARAMETERS)
+    kept = (*smoother.PARAMETERS, *smoother.PROBE_PARAMETERS)
+    results |= {name: surface[name] for name in kept if name in surface}
     filled = {"method": METHOD, "cube": source_of(cube), "fitted": not stored, "uses_rain": True}
     filled["long_gap_days"] = Options().long_gap_days
     own = {"model": version, "knows_land": "porosity" in cube}
