@@ -26,3 +26,7 @@ fused_kernel = _compiler(fastmath={"contract"})
 # Allows a sum to be reordered, and so vectorised. The order depends on the processor alone.
 summing_kernel = _compiler(fastmath={"reassoc"})
 inlined = _compiler(inline="always")
+# For functions that only kernels call, and that make no array. With no way in from Python and no
+# counting of references, they compile sooner and cost less to call.
+inner = _compiler(no_cpython_wrapper=True, _nrt=False)
+summing_inner = _compiler(no_cpython_wrapper=True, _nrt=False, fastmath={"reassoc"})

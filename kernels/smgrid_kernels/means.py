@@ -47,3 +47,36 @@ def sum_periods(
                     reached = table[entry, 3]
             out[0, pixel, period], out[1, pixel, period] = total, known
             out[2, pixel, period] = near
+
+
+@kernel
+def step_means(values: np.ndarray, steps: np.ndarray, means: np.ndarray) -> None:
+    """Each row's mean of the finite values in each step. ``steps`` has one for each, in order."""
+    for pixel in range(values.shape[0]):
+        series, out = values[pixel], means[pixel]
+        total = count = 0.0
+        for t in range(series.size):
+            known = abs(series[t]) < np.inf
+            total += series[t] if known else 0.0
+            count += 1.0 if known else 0.0
+            if t == series.size - 1 or steps[t + 1] != steps[t]:
+                out[steps[t]] = total / count if count else np.nan
+                total = count = 0.0
+
+
+@kernel
+def sum_area(values: np.ndarray, others: np.ndarray, areas: np.ndarray, sums: np.ndarray) -> None:
+    """Add up ``values`` by area, and those areas, where both they and ``others`` are known.
+
+    Both are (pixel, product, time), and may have one product for all. ``sums`` is (2, product,
+    time).
+    """
+    for pixel in range(areas.size):
+        for product in range(sums.shape[1]):
+            series = values[pixel, min(product, values.shape[1] - 1)]
+            other = others[pixel, min(product, others.shape[1] - 1)]
+            total, cover, area = sums[0, product], sums[1, product], areas[pixel]
+            for t in range(series.size):
+                known = (series[t] == series[t]) & (other[t] == other[t])
+                total[t] += area * series[t] if known else 0.0
+                cover[t] += area if known else 0.0

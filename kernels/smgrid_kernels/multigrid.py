@@ -3,21 +3,27 @@
 The minimum solves (L² + W / s) z = W y / s. Garcia's iteration with cosine transforms, Eq. 13,
 moves a gap by about s of its error each time, so at s = 1e-6 it stops far from the minimum.
 Conjugate gradients with a multigrid V-cycle get there in about twenty steps, whatever the gaps.
+They solve for the change from a first guess, and so float32 is enough.
 """
 
 import numpy as np
 
-from smgrid_kernels.jit import kernel
-from smgrid_kernels.stencils import first_step, prolong, residual, restrict
+from smgrid_kernels.stencils import ascend, descend, move, turn
 
 _TOLERANCE = 1e-6  # on the cycle's estimate of the largest error
 _MOST_STEPS = 300
+# After these steps, error is left only in long gaps, where a tile's margin is the far greater one.
+_TILE_STEPS, _TILE_TOLERANCE = 10, 3e-3
+_MUCH = 1e-3
+_SMALL_MAP = 600  # cells
+_ZERO, _ONE = np.float32(0), np.float32(1)
+_NOTHING = np.empty(0, np.float32)
 
 
 def _chebyshev(degree: int, ratio: float) -> np.ndarray:
     """Lengths of Jacobi steps that together damp the eigenvalues from 1 / ratio to 1."""
     nodes = np.cos(np.pi * (np.arange(degree) + 0.5) / degree)
-    return 2 / (1 + 1 / ratio + (1 - 1 / ratio) * nodes)
+    return (2 / (1 + 1 / ratio + (1 - 1 / ratio) * nodes)).astype(np.float32)
 
 
 # Coarse grids are cheap, so they are smoothed more.
@@ -25,88 +31,87 @@ _FINE_STEPS, _COARSE_STEPS = _chebyshev(2, 15), _chebyshev(6, 60)
 
 
 class _Level:
-    """One grid of the cycle, with those below it. float32 is enough for a preconditioner."""
+    """One grid of the cycle, with those below it. Arrays are (time, flat map with its border)."""
 
-    def __init__(self, weight: np.ndarray, steps: np.ndarray) -> None:
-        self.weight, self.steps = weight, steps
-        self.side, self.values, self.spare = (np.empty_like(weight) for _ in range(3))
+    def __init__(self, shape: list[int], weight: np.ndarray, steps: np.ndarray) -> None:
+        self.weight, self.steps, self.width = weight, steps, shape[2] + 2
+        self.side, self.values = np.empty_like(weight), np.empty_like(weight)
         # Doubling the spacing divides L² by 16; restriction sums over two cells an axis.
-        self.scale = 16 / 2 ** sum(size > 1 for size in weight.shape)
+        self.scale = np.float32(16 / 2 ** sum(size > 1 for size in shape))
         self.coarser = None
-        if weight.size > 1:
-            coarse = np.empty([(size + 1) // 2 for size in weight.shape], np.float32)
-            restrict(weight, weight, coarse)
-            self.coarser = _Level(coarse * np.float32(self.scale), _COARSE_STEPS)
+        if max(shape) > 1:
+            times, rows, columns = halved = [(size + 1) // 2 for size in shape]
+            coarse = np.empty((times, (rows + 2) * (columns + 2)), np.float32)
+            descend(weight, weight, _NOTHING, self.width, self.values, coarse)
+            self.coarser = _Level(halved, coarse * self.scale, _COARSE_STEPS)
 
-    def cycle(self) -> np.ndarray:
+    def cycle(self, inside: np.ndarray = _NOTHING, largest: np.ndarray = _NOTHING) -> float:
         """Roughly solve for ``side``. Symmetric and positive, as conjugate gradients need."""
-        if self.coarser is None:
-            return self.side / self.weight
-        first_step(self.side, self.weight, self.steps[0], self.values)
-        self._smooth(self.steps[1:])
-        residual(self.side, self.values, self.weight, 0.0, self.spare)
-        restrict(self.spare, self.weight, self.coarser.side)
-        prolong(self.coarser.cycle(), self.weight, self.scale, self.values)
-        self._smooth(self.steps[::-1])
-        return self.values
-
-    def _smooth(self, steps: np.ndarray) -> None:
-        for step in steps:
-            residual(self.side, self.values, self.weight, step, self.spare)
-            self.values, self.spare = self.spare, self.values
+        if (below := self.coarser) is None:
+            self.values[:] = self.side[0, 4] / self.weight[0, 4]  # the middle of three by three
+            return 0.0
+        problem, back = (self.side, self.weight), self.steps[::-1].copy()
+        descend(*problem, self.steps, self.width, self.values, below.side)
+        below.cycle()
+        rise = (below.values, self.scale, inside, self.values, largest)
+        return ascend(*problem, back, self.width, *rise)
 
 
-def penalised_grid(moisture: np.ndarray, smoothing: float) -> np.ndarray:
-    """The minimum for a (y, x, time) array; all NaN if it has no retrieval or does not converge."""
-    present = ~np.isnan(moisture)
-    if not present.any():
-        return np.full(moisture.shape, np.nan, np.float32)
-    finest = _Level(np.ascontiguousarray(present * np.float32(1 / smoothing)), _FINE_STEPS)
-    solution, rest, direction, image, zero = (np.zeros(moisture.shape) for _ in range(5))
-    solution[:] = moisture[present].mean(dtype=float)
-    np.copyto(solution, moisture, where=present)
-    np.multiply(solution, finest.weight, out=image)
-    residual(image, solution, finest.weight, 0.0, rest)
-    finest.side[:] = rest
+def penalised_grid(
+    moisture: np.ndarray, smoothing: float, tile: tuple[slice, slice] | None = None
+) -> np.ndarray:
+    """The minimum for a (y, x, time) array, or for the ``tile`` of it that a margin surrounds.
 
-    before = np.inf
-    for _ in range(_MOST_STEPS):
-        error = finest.cycle()
-        if max(error.max(), -error.min()) < _TOLERANCE:
-            return solution.astype(np.float32)
-        energy = _dot(rest.ravel(), error.ravel())
-        _turn(direction.ravel(), energy / before, error.ravel())
-        residual(zero, direction, finest.weight, 0.0, image)
-        length, before = -energy / _dot(direction.ravel(), image.ravel()), energy
-        _move(length, *(a.ravel() for a in (direction, image, solution, rest, finest.side)))
-    return np.full(moisture.shape, np.nan, np.float32)
-
-
-@kernel
-def _dot(first: np.ndarray, second: np.ndarray) -> float:
-    """A dot product in a fixed order. With BLAS it would depend on the number of threads."""
-    total = 0.0
-    for k in range(first.size):
-        total += first[k] * second[k]
-    return total
+    Pixels with no retrieval are solved only as far as the others need. All is NaN if there is no
+    retrieval, or the solve does not converge.
+    """
+    own = tile or (slice(None), slice(None))
+    watched = np.zeros((*moisture.shape[:2], 1), bool)
+    watched[own] = ~np.isnan(np.fmax.reduce(moisture[own], axis=-1, keepdims=True))
+    solved = np.full(moisture[own].shape, np.nan, np.float32)
+    if not watched.any():
+        return solved
+    # The problem is the same along each axis. Maps are best if they fit the cache and fill it.
+    order = (2, 0, 1) if watched.size > _SMALL_MAP else (0, 1, 2)
+    given, watched = moisture.transpose(order), watched.transpose(order).any(axis=0)
+    solution = np.empty((len(given), given.shape[1] + 2, given.shape[2] + 2), np.float32)
+    for row in range(given.shape[1]):  # in strips, which stay in the cache
+        solution[:, row + 1, 1:-1] = given[:, row]
+    solution[:, [0, -1]] = solution[:, [1, -2]]
+    solution[..., [0, -1]] = solution[..., [1, -2]]
+    watched = np.pad(np.broadcast_to(watched, given.shape[1:]), 1).ravel()
+    if _solve(solution.reshape(len(given), -1), given.shape, smoothing, watched, bool(tile)):
+        inside = solution[:, 1:-1, 1:-1].transpose(np.argsort(order))[own]
+        for row in range(len(solved)):
+            solved[row] = inside[row]
+    return solved
 
 
-@kernel
-def _turn(direction: np.ndarray, kept: float, error: np.ndarray) -> None:
-    for k in range(direction.size):
-        direction[k] = error[k] + kept * direction[k]
-
-
-@kernel
-def _move(
-    length: float,
-    direction: np.ndarray,
-    image: np.ndarray,
-    solution: np.ndarray,
-    rest: np.ndarray,
-    rounded_rest: np.ndarray,
-) -> None:
-    for k in range(direction.size):
-        solution[k] += length * direction[k]
-        rest[k] += length * image[k]
-        rounded_rest[k] = rest[k]
+def _solve(
+    solution: np.ndarray, shape: tuple[int, ...], smoothing: float, watched: np.ndarray, tiled: bool
+) -> bool:
+    """Turn flat maps of retrievals into the minimum. False if that does not converge."""
+    missing, inside = np.isnan(solution), np.pad(np.ones(shape[1:], np.float32), 1).ravel()
+    np.copyto(solution, np.nanmean(solution[missing.all(axis=1).argmin()]), where=missing)
+    finest = _Level(list(shape), ~missing * np.float32(1 / smoothing), _FINE_STEPS)
+    direction, rest, width = np.zeros_like(solution), finest.side, finest.width
+    # With much smoothing, rounding shifts the mean. A second solve takes that out.
+    retrievals = [solution.copy()] if smoothing > _MUCH else []
+    for again in (None, *retrievals):
+        turn(solution, _ZERO, finest.weight, _ZERO, width, inside, direction, rest)
+        if again is not None:
+            rest += finest.weight * (solution - again)
+        np.negative(rest, out=rest)
+        before = np.inf
+        for step in range(_MOST_STEPS):
+            energy = finest.cycle(inside, largest := np.zeros_like(inside))
+            enough = _TILE_TOLERANCE if tiled and step >= _TILE_STEPS else _TOLERANCE
+            if largest[watched].max() < enough:
+                break
+            error = image = finest.values
+            kept, before = np.float32(energy / before), energy
+            curvature = turn(error, kept, finest.weight, _ONE, width, inside, direction, image)
+            move(np.float32(energy / curvature), direction, image, solution, rest)
+        else:
+            return False
+    return True

@@ -48,11 +48,15 @@ def crossval(
     workers: Workers = None,
     scheduler: Scheduler = None,
     cluster: Cluster = None,
+    pixels: Annotated[
+        int | None,
+        typer.Option(metavar="N", help="Score a random sample, and give its sampling errors."),
+    ] = None,
 ) -> None:
     """Hide a fifth of the retrievals, and score each method on them.
 
     \b
-    smgrid crossval cube.zarr
+    smgrid crossval cube.zarr --pixels 2000
     """
     from smgrid.core.paths import checked_file
     from smgrid.core.result_files import check_table_name
@@ -65,7 +69,9 @@ def crossval(
     dataset = smgrid.open_cube(cube, variable=columns, units=stated, step=step)
     with computing(workers, scheduler, cluster, is_small(dataset)):
         methods = ["linear", *names] if names else None
-        scores = smgrid.crossvalidate(dataset, methods, pattern, seed=seed, compute=True, **options)
+        scores = smgrid.crossvalidate(
+            dataset, methods, pattern, seed=seed, compute=True, pixels=pixels, **options
+        )
 
     table, reasons = method_table(scores), unscored(scores)
     if not table:

@@ -1,7 +1,9 @@
 """Blocks of pixels, each with all of time: mapping a kernel over them, and their Dask tasks."""
 
 import math
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 from uuid import uuid4
 
@@ -18,6 +20,8 @@ from smgrid.cube.schema import pixel_dims
 from smgrid.parallel.tasks import run_tasks, task
 
 _CHUNK_VALUES = 8_000_000  # 32 MB of float32
+_MOST_CHUNKS = 16  # of one array, in one task
+_BLOCKS_AT_ONCE = 1024  # whose sums are held before they are added up
 _MOST_PIXELS = 4096  # so that a short record still makes several tasks
 
 
@@ -56,24 +60,37 @@ def block_tasks(
         chunks = [(array.name, *index, *[0] * (array.ndim - len(index))) for array in arrays]
         graph[key := (name, *index)] = (consumer, *chunks)
         parts[key] = cull(graph, [key])[0]
-    if _are_independent(list(parts.values())):
-        # As one task, a block never moves between workers, and the scheduler has little to do.
-        return [task(_compute_block, part, key) for key, part in parts.items()]
-    return [Delayed(key, part) for key, part in parts.items()]
+    # As one task, a block never moves between workers, and the scheduler has little to do.
+    return [
+        task(_compute_block, part, key) if alone else Delayed(key, part)
+        for (key, part), alone in zip(parts.items(), _stand_alone([*parts.values()]), strict=True)
+    ]
 
 
-def _are_independent(parts: list[dict]) -> bool:
-    """Whether each part takes one chunk of each array, shares none, and needs no Dask future."""
-    seen: set = set()
-    for part in parts:
-        if len({key[0] if isinstance(key, tuple) else key for key in part}) < len(part):
-            return False
-        for key, value in part.items():
-            constant = isinstance(value, np.ndarray) and value.size == 1
-            if isinstance(value, Future) or (key in seen and not constant):
-                return False
-        seen.update(part)
-    return True
+def _stand_alone(parts: list[dict]) -> list[bool]:
+    """Whether each part takes a few chunks of each array, shares none, and needs no Dask future.
+
+    What gives a tile its margin may be shared, and each tile then reads it again. Kept for the
+    neighbours instead, it would take memory in proportion to the width of the grid.
+    """
+    users = Counter(key for part in parts for key in part)
+
+    def stands_alone(part: dict) -> bool:
+        names = {key: str(key[0] if isinstance(key, tuple) else key) for key in part}
+        margins = [key for key, name in names.items() if name.startswith("overlap-")]
+        repeatable = cull(part, margins)[0] if margins else {}
+        most = _MOST_CHUNKS * (1 + len(margins))
+        return max(Counter(names.values()).values()) <= most and not any(
+            isinstance(value, Future)
+            or (users[key] > (_MOST_CHUNKS if key in repeatable else 1) and not _is_constant(value))
+            for key, value in part.items()
+        )
+
+    return [stands_alone(part) for part in parts]
+
+
+def _is_constant(value: object) -> bool:
+    return isinstance(value, np.ndarray) and value.size == 1
 
 
 def _compute_block(graph: dict, key: tuple) -> Any:
@@ -82,27 +99,45 @@ def _compute_block(graph: dict, key: tuple) -> Any:
 
 def compute_maps(maps: xr.Dataset, dims: tuple[str, ...], label: str) -> xr.Dataset:
     """Compute ``maps`` by block. Each variable must be lazy, and have the pixel ``dims``."""
+    return compute_maps_and_sums(maps, dims, label, lambda: np.zeros(0), [])[0]
+
+
+def compute_maps_and_sums(
+    maps: xr.Dataset,
+    dims: tuple[str, ...],
+    label: str,
+    summing: Callable[..., np.ndarray],
+    series: Sequence[xr.DataArray],
+) -> tuple[xr.Dataset, np.ndarray]:
+    """In the same pass, add up what ``summing`` gives for each block of the ``series``."""
     chunks = next(iter(maps.data_vars.values())).chunksizes
-    blocks = {dim: chunks[dim] if dim in dims else -1 for dim in maps.dims}
     ordered = maps.transpose(*dims, ...)
     lazy = [
-        array.variable.chunk({d: blocks[d] for d in array.dims}).data for array in ordered.values()
+        array.variable.transpose(*dims, ...)
+        .chunk({dim: chunks[dim] if dim in dims else -1 for dim in array.dims})
+        .data
+        for array in (*ordered.values(), *series)
     ]
-    indices = list(np.ndindex(lazy[0].numblocks[: len(dims)]))
-    results = run_tasks(label, block_tasks(lazy, dict.fromkeys(indices, _parts)))
+    indices, count = list(np.ndindex(lazy[0].numblocks[: len(dims)])), len(maps)
+    tasks = block_tasks(lazy, dict.fromkeys(indices, partial(_parts, count, summing)))
 
     edges = [np.cumsum([0, *chunks[dim]]) for dim in dims]
-    whole = [np.empty(array.shape, array.dtype) for array in lazy]
-    for index, parts in zip(indices, results, strict=True):
-        region = tuple(slice(*edge[i : i + 2]) for edge, i in zip(edges, index, strict=True))
-        for array, part in zip(whole, parts, strict=True):
-            array[region] = part
+    whole, total = [np.empty(array.shape, array.dtype) for array in lazy[:count]], np.zeros(())
+    wave = _BLOCKS_AT_ONCE if series else len(tasks)
+    for first in range(0, len(tasks), wave):
+        results = run_tasks(label, tasks[first : first + wave])
+        for index, (parts, sums) in zip(indices[first:], results, strict=False):
+            region = tuple(slice(*edge[i : i + 2]) for edge, i in zip(edges, index, strict=True))
+            for array, part in zip(whole, parts, strict=True):
+                array[region] = part
+            total = total + sums
     computed = ordered.copy(data=dict(zip(ordered.data_vars, whole, strict=True)))
-    return computed.assign({name: computed[name].transpose(*maps[name].dims) for name in maps})
+    restored = {name: computed[name].transpose(*maps[name].dims) for name in maps}
+    return computed.assign(restored), total
 
 
-def _parts(*parts: np.ndarray) -> tuple[np.ndarray, ...]:
-    return parts
+def _parts(count: int, summing: Callable, *parts: np.ndarray) -> tuple[tuple, np.ndarray]:
+    return parts[:count], summing(*parts[count:])
 
 
 def in_blocks(cube: xr.Dataset) -> xr.Dataset:

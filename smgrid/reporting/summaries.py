@@ -20,6 +20,7 @@ from smgrid.methods.sm2rain.calibrate import FEWEST_WINDOWS
 from smgrid.methods.sm2rain.parameters import PARAMETERS
 from smgrid.methods.sm2rain.parameters import Status as RainStatus
 from smgrid.methods.validation.layers import NOT_IN_PRODUCT, layer_tables
+from smgrid.methods.validation.pixel_sample import medians, shared_scores
 from smgrid.reporting.derived import derived_summary
 from smgrid.writers.results import is_result, validation_tables
 from smgrid.writers.selection import select
@@ -237,37 +238,36 @@ def _by_meaning(status: xr.DataArray) -> dict[str, xr.DataArray]:
 
 def method_table(scores: xr.Dataset) -> list[str]:
     """Medians over the pixels that every method scored. A method with no score is ignored."""
-    by_method = {
-        name: scores[name].values.reshape(scores.sizes["method"], -1)
-        for name in ("n", "rmse", "pearson", "coverage")
-    }
-    methods, scored = list(scores["method"].values), by_method["n"] > 0
-    shared = scored[scored.any(axis=1)].all(axis=0) & scored.any()
+    table, shared = shared_scores(scores)
     if not shared.any():
         return []
-    n, rmse, pearson, coverage = (
-        pd.DataFrame(values[:, shared].T) for values in by_method.values()
+    styles = (
+        ("RMSE", ".4f"),
+        ("R", ".3f"),
+        ("RMSE / linear's", ".3f"),
+        ("90% interval covers", ".1%"),
     )
-    baseline = rmse[methods.index("linear")]
-    columns = {
-        "RMSE": (rmse.median(), ".4f"),
-        "R": (pearson.median(), ".3f"),
-        "RMSE / linear's": (rmse.div(baseline.where(baseline > 0), axis=0).median(), ".3f"),
-        "90% interval covers": ((coverage * n).sum(min_count=1) / n.sum(), ".1%"),
-    }
-    columns = {name: column for name, column in columns.items() if column[0].notna().any()}
-    lines = [f"{'Method':8}" + "".join(f"  {name:>6}" for name in columns)]
-    for i, method in enumerate(methods):
-        cells = [
-            f"  {'-' if np.isnan(values[i]) else format(values[i], style):>{max(len(name), 6)}}"
-            for name, (values, style) in columns.items()
+    rows = {name: [f"{name:8}"] for name in ("Method", *scores["method"].values)}
+    for (head, style), (name, values) in zip(styles, medians(table, scores).items(), strict=True):
+        if np.isnan(values).all():
+            continue
+        errors = scores.get(f"{name}_error", values * np.nan)
+        cells = [head] + [
+            "-" if np.isnan(value) else f"{value:{style}}" + f" ± {error:{style}}" * (error >= 0)
+            for value, error in zip(values.tolist(), np.asarray(errors).tolist(), strict=True)
         ]
-        lines.append(f"{method:8}" + "".join(cells))
-    return [
-        *lines,
-        f"Medians over {shared.sum():,} of {shared.size:,} pixels, with {n.sum().max():,} hidden "
-        "retrievals. RMSE is in m3 m-3.",
-    ]
+        for row, cell in zip(rows.values(), cells, strict=True):
+            row.append(cell.rjust(max(6, *map(len, cells))))
+    lines = ["  ".join(row) for row in rows.values()]
+    lines.append(
+        f"Medians over {shared.sum():,} of {shared.size:,} pixels, with "
+        f"{int(table['n'].sum(axis=1).max()):,} hidden retrievals. RMSE is in m3 m-3."
+    )
+    if population := recorded(scores, "crossvalidate").get("pixels_with_retrievals"):
+        lines.append(
+            f"They are a sample of the {population:,} that have retrievals; ± is one standard error."
+        )
+    return lines
 
 
 def unscored(scores: xr.Dataset) -> list[str]:

@@ -8,11 +8,13 @@ import xarray as xr
 
 from smgrid.core.errors import SmgridError, option
 from smgrid.cube.blocks import by_pixel, map_kernel
+from smgrid.cube.blocks import rows as as_rows
 from smgrid.cube.schema import check_range, recorded
 from smgrid.grids.geometry import Geometry
 from smgrid.grids.slots import Slots
 from smgrid.methods.compare.places import Target, window_of
 from smgrid.methods.validation.sampling import in_time_order, with_places
+from smgrid_kernels.means import step_means
 
 REFERENCE = "reference"
 SATURATION = "degree_of_saturation"
@@ -116,13 +118,7 @@ def _period(series: xr.DataArray) -> str:
 def _means(values: np.ndarray, numbers: np.ndarray, count: int, checked: str | None) -> np.ndarray:
     if checked:
         check_range("soil_moisture", values, checked)
-    steps, starts = np.unique(numbers, return_index=True)
-    means = np.full((*values.shape[:-1], count), np.nan, np.float32)
-    if steps.size == numbers.size:
-        means[..., steps] = values
-        return means
-    known = np.isfinite(values)
-    totals = np.add.reduceat(np.where(known, values, 0), starts, axis=-1, dtype=float)
-    with np.errstate(invalid="ignore"):
-        means[..., steps] = totals / np.add.reduceat(known, starts, axis=-1, dtype=np.int32)
-    return means
+    series = as_rows(values, values.shape[:-1], numbers.size)
+    means = np.full((len(series), count), np.nan, np.float32)
+    step_means(series, numbers.astype(np.uint64), means)
+    return means.reshape(*values.shape[:-1], count)

@@ -9,7 +9,7 @@ from smgrid.core.errors import SmgridError, option
 from smgrid.core.options import check_choice, check_number
 from smgrid.core.units import DAY
 from smgrid.core.variables import coded
-from smgrid.cube.blocks import by_pixel, columns, map_kernel
+from smgrid.cube.blocks import by_pixel, columns, compute_maps_and_sums, map_kernel
 from smgrid.cube.schema import provenance, source_of
 from smgrid.grids.slots import Duration, Moment, Slots
 from smgrid.ingestion.inputs import CubeLike
@@ -26,7 +26,8 @@ from smgrid.methods.compare.inputs import (
 from smgrid.methods.compare.places import Target
 from smgrid.stats import transforms
 from smgrid.stats.collocation import three_cornered_hat, triple_collocation
-from smgrid.stats.metrics import BOUNDS, intervals, metrics
+from smgrid.stats.metrics import BOUNDS, intervals, metrics, ratio
+from smgrid_kernels.means import sum_area
 
 _SEASONS = {
     "all": range(1, 13),
@@ -132,9 +133,12 @@ def compare(
     volumetric = _in_one_unit(aligned, series, porosity, target, rescale)
 
     time = {"time": slots.times(steps.numbers)}
-    stacked = xr.concat(by_pixel(*aligned.values()), "product").assign_coords(time)
-    stacked = stacked.transpose("product", *target.dims, "time")
+    # A pixel's products lie together in memory, as the kernels take them.
+    each_in_turn = (each.transpose(*target.dims, "time") for each in by_pixel(*aligned.values()))
+    stacked = xr.concat([each.expand_dims("product", -2) for each in each_in_turn], "product")
     stacked = stacked.chunk(product=-1) if stacked.chunks else stacked
+    stacked = stacked.transpose("product", ...).assign_coords(time)
+
     result = xr.Dataset()
     if rescale:
         standard = stacked.isel(
@@ -144,13 +148,14 @@ def compare(
         scaled = map_kernel(transforms.rescale, [stacked, standard], outputs, kind=rescale)
         stacked = scaled["series"]
         result["rescale_status"] = scaled["status"][: len(named)].assign_attrs(_RESCALING)
-    levels = stacked
+    levels = stacked if anomaly else None
     stacked = _anomalies(stacked, anomaly, slots.step / DAY).assign_attrs(units="m3 m-3")
 
     water = None if flux is None else _flux_on(target, steps, open_flux(flux)).assign_coords(time)
     truth = None if reference is None else stacked.isel(product=-1)
     own = slice(len(named))
-    result = result.assign(_scores(stacked[own], levels[own], truth, water, target))
+    levels = None if levels is None else levels[own]
+    result = _scores(result, stacked[own], levels, truth, water, target)
     fine = series.get(REFERENCE)
     if fine is not None and target.is_coarser_than(fine):
         mean = steps.means(target.around(fine, REFERENCE), REFERENCE).mean("time")
@@ -254,37 +259,73 @@ def _anomalies(series: xr.DataArray, kind: str | None, step_days: float) -> xr.D
 
 
 def _scores(
+    maps: xr.Dataset,
     products: xr.DataArray,
-    levels: xr.DataArray,
+    levels: xr.DataArray | None,
     reference: xr.DataArray | None,
     flux: xr.DataArray | None,
     target: Target,
-) -> dict:
-    """The scores of each place, and those of the area means with ``area_`` before their names."""
-    areas, known = target.areas(), products.notnull()
-    pixels, area = xr.Dataset({"count": known.sum("time").drop_attrs()}), xr.Dataset()
-    series = _area_mean(products, known, areas)
+) -> xr.Dataset:
+    """``maps`` with the scores of each place, and with ``area_`` those of the area means."""
+    maps = maps.assign(
+        count=products.notnull().sum("time", dtype=np.int32).astype(int).drop_attrs()
+    )
+    # Each area mean is of one series, at the places and times at which another is known too.
+    pairs = {"series": (products, products if reference is None else reference)}
     if reference is not None:
-        paired = known & reference.notnull()
-        series, truth = (_area_mean(each, paired, areas) for each in (products, reference))
-        pixels, area = (
-            pixels.assign(_against_reference(products, reference)),
-            _against_reference(series, truth),
-        )
-        area["reference"] = _area_mean(reference, reference.notnull(), areas)
+        maps = maps.assign(_against_reference(products, reference))
+        pairs |= {"truth": (reference, products), "reference": (reference, reference)}
     if products.sizes["product"] >= 3:
-        common = known.all("product")
-        pixels = pixels.assign(_against_each_other(products, levels))
-        area = area.assign(
-            _against_each_other(*(_area_mean(each, common, areas) for each in (products, levels)))
-        )
+        maps = maps.assign(_against_each_other(products, levels))
+        common = products.sum("product", skipna=False)
+        pairs["common"] = products, common
+        pairs |= {} if levels is None else {"levels": (levels, common)}
     if flux is not None:
-        paired = known & flux.notnull()
-        ours, water = (_area_mean(each, paired, areas) for each in (products, flux))
-        found = metrics(ours, water, indicators=["n", "pearson", "spearman"])
+        pairs |= {"beside_flux": (products, flux), "flux": (flux, products)}
+    maps, means = _with_area_means(maps, pairs, target)
+
+    area = xr.Dataset()
+    if reference is not None:
+        area = _against_reference(means["series"], means["truth"])
+        area["reference"] = means["reference"][0]
+    if "common" in means:
+        area = area.assign(_against_each_other(means["common"], means.get("levels")))
+    if flux is not None:
+        found = metrics(
+            means["beside_flux"], means["flux"], indicators=["n", "pearson", "spearman"]
+        )
         area = area.assign({f"flux_{name}": values for name, values in found.items()})
-    area["series"] = series
-    return dict(pixels) | {f"area_{name}": values for name, values in area.items()}
+    area["series"] = means["series"]
+    return maps.assign({f"area_{name}": values for name, values in area.items()})
+
+
+def _with_area_means(
+    maps: xr.Dataset, pairs: dict[str, tuple[xr.DataArray, xr.DataArray]], target: Target
+) -> tuple[xr.Dataset, dict[str, xr.DataArray]]:
+    """Compute the maps and the area means, in one pass over the inputs."""
+    series = [
+        (each if "product" in each.dims else each.expand_dims("product")).transpose(
+            *target.dims, "product", "time"
+        )
+        for pair in pairs.values()
+        for each in pair
+    ]
+    series.insert(0, target.areas())
+    if maps["count"].chunks:
+        maps, sums = compute_maps_and_sums(maps, target.dims, "Comparing", _area_sums, series)
+    else:
+        sums = _area_sums(*(each.values for each in series))
+    time = {"time": series[1]["time"].variable}
+    means = (xr.DataArray(ratio(*each), time, ("product", "time")) for each in sums)
+    return maps, dict(zip(pairs, means, strict=True))
+
+
+def _area_sums(areas: np.ndarray, *series: np.ndarray) -> np.ndarray:
+    blocks = [np.require(each, np.float32, "CW").reshape(-1, *each.shape[-2:]) for each in series]
+    sums = np.zeros((len(blocks) // 2, 2, *blocks[0].shape[1:]))
+    for values, others, out in zip(blocks[::2], blocks[1::2], sums, strict=True):
+        sum_area(values, others, areas.astype(float).ravel(), out)
+    return sums
 
 
 def _against_reference(products: xr.DataArray, reference: xr.DataArray) -> xr.Dataset:
@@ -305,21 +346,15 @@ def _against_reference(products: xr.DataArray, reference: xr.DataArray) -> xr.Da
     return scores.assign(columns(bounds, BOUNDS))
 
 
-def _against_each_other(products: xr.DataArray, levels: xr.DataArray) -> xr.Dataset:
-    """The hat and collocation. ``levels`` are the series before any anomaly was taken."""
+def _against_each_other(products: xr.DataArray, levels: xr.DataArray | None) -> xr.Dataset:
+    """The hat and collocation. If ``products`` are anomalies, ``levels`` are the series."""
     hat, triple = three_cornered_hat(products), triple_collocation(products)
-    mean = levels.where(products.notnull().all("product")).astype(float).mean("time")
-    relative = 100 * hat["error_std"] / mean.where(mean > 0)
-    hat["relative_uncertainty"] = relative.assign_attrs(hat["relative_uncertainty"].attrs)
+    if levels is not None:
+        mean = levels.where(products.notnull().all("product")).astype(float).mean("time")
+        relative = 100 * hat["error_std"] / mean.where(mean > 0)
+        hat["relative_uncertainty"] = relative.assign_attrs(hat["relative_uncertainty"].attrs)
     triple = triple.drop_vars("n").rename({name: f"tc_{name}" for name in triple if name != "n"})
     return hat.rename(n="common_n", status="hat_status").assign(triple)
-
-
-def _area_mean(series: xr.DataArray, where: xr.DataArray, areas: xr.DataArray) -> xr.DataArray:
-    """The mean at each time over the places in ``where``, weighted by area."""
-    weights = areas.where(where, 0)
-    total = weights.sum(areas.dims)
-    return ((series.fillna(0) * weights).sum(areas.dims) / total.where(total > 0)).drop_attrs()
 
 
 def _with_ranks(result: xr.Dataset, maps: xr.DataArray | None, target: Target) -> xr.Dataset:

@@ -6,6 +6,7 @@ from functools import partial
 import dask.array
 import numpy as np
 import xarray as xr
+from dask.array.overlap import overlap
 
 from smgrid.core.errors import SmgridError
 from smgrid.cube.blocks import by_pixel, map_kernel, rows, shaped
@@ -18,7 +19,7 @@ from smgrid_kernels.multigrid import penalised_grid
 _GRIDS = (("y", "x"), ("lat", "lon"), ("latitude", "longitude"))
 
 
-def _grid_dims(cube: xr.Dataset) -> tuple[str, str] | None:
+def grid_dims(cube: xr.Dataset) -> tuple[str, str] | None:
     """The two dimensions along which pixels are neighbours, or None for points."""
     dims = set(cube["soil_moisture"].dims) - {"time"}
     for pair in _GRIDS:
@@ -41,13 +42,12 @@ def _solve_tiles(cube: xr.Dataset, dims: tuple[str, str], settings: Options) -> 
         tiles = moisture.data.rechunk((*sides, -1))
     else:
         tiles = dask.array.from_array(moisture.values, (*sides, -1), name=False)
-    solved = tiles.map_overlap(
+    solved = overlap(tiles, margins, "none", allow_rechunk=False).map_blocks(
         _solve_tile,
-        depth=margins,
-        boundary="none",
-        allow_rechunk=False,
+        chunks=tiles.chunks,
         meta=np.empty((0, 0, 0), np.float32),
-        smoothing=settings.dct_smoothing,
+        sides=sides,
+        settings=settings,
         source=source_of(cube),
     )
     return xr.DataArray(solved if lazy else solved.compute(scheduler="sync"), dims=moisture.dims)
@@ -59,24 +59,30 @@ def _sides(size: int, settings: Options) -> tuple[int, ...]:
     return (settings.dct_tile,) * (count - 1) + (size - (count - 1) * settings.dct_tile,)
 
 
-def _solve_tile(moisture: np.ndarray, smoothing: float, source: str) -> np.ndarray:
-    moisture = np.ascontiguousarray(moisture, np.float32)
+def _solve_tile(
+    moisture: np.ndarray, sides: list, settings: Options, source: str, block_id: tuple[int, ...]
+) -> np.ndarray:
     check_range("soil_moisture", moisture, source)
-    return penalised_grid(moisture, smoothing)
+    rows, cols = (
+        slice(start := settings.dct_margin * (index > 0), start + own[index])
+        for own, index in zip(sides, block_id, strict=False)
+    )
+    tile = (rows, cols) if max(map(len, sides)) > 1 else None
+    return penalised_grid(moisture, settings.dct_smoothing, tile)
 
 
 def linear(
     cube: xr.Dataset, parameters: xr.Dataset | None, settings: Options
 ) -> dict[str, xr.DataArray]:
-    return _fill(cube, settings, _straight)
+    return interpolated(cube, settings, _straight)
 
 
 def dct(
     cube: xr.Dataset, parameters: xr.Dataset | None, settings: Options
 ) -> dict[str, xr.DataArray]:
-    if dims := _grid_dims(cube):
-        return _fill(cube, settings, _solve_tiles(cube, dims, settings))
-    return _fill(cube, settings, partial(_penalised, settings.dct_smoothing))
+    if dims := grid_dims(cube):
+        return interpolated(cube, settings, _solve_tiles(cube, dims, settings))
+    return interpolated(cube, settings, partial(_penalised, settings.dct_smoothing))
 
 
 def _straight(moisture: np.ndarray, estimate: np.ndarray) -> None:
@@ -88,7 +94,7 @@ def _penalised(smoothing: float, moisture: np.ndarray, estimate: np.ndarray) -> 
     penalised_series(moisture, smoothing, estimate)
 
 
-def _fill(
+def interpolated(
     cube: xr.Dataset, settings: Options, estimate: Callable | xr.DataArray
 ) -> dict[str, xr.DataArray]:
     """``estimate`` is a kernel that fills series, or values that are already solved."""
