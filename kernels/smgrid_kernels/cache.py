@@ -72,6 +72,13 @@ class KernelCache:
             finally:
                 draft.unlink(missing_ok=True)
 
+    def awaits_code(self) -> bool:
+        """Whether no signature is stored yet, and one could be."""
+        with suppress(OSError):
+            _folder().mkdir(parents=True, exist_ok=True)
+            return os.access(_folder(), os.W_OK) and not any(_folder().glob(f"{self._name}-*"))
+        return False
+
     def flush(self) -> None:
         """Do nothing: a changed kernel gets a new file name."""
 

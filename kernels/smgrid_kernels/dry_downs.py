@@ -2,21 +2,11 @@
 
 import numpy as np
 
-from smgrid_kernels.jit import inlined, kernel
+from smgrid_kernels.jit import kernel
 
 # What a slot is to a dry-down; 0 is no part of one.
 RUN_START = 1
 LIMB_END = 2
-
-
-@inlined
-def _retrieval_slots(moisture: np.ndarray, slots: np.ndarray) -> int:
-    """Put the slots of one series that hold a retrieval in ``slots``, and count them."""
-    count = 0
-    for t in range(moisture.size):
-        slots[count] = t
-        count += not np.isnan(moisture[t])
-    return count
 
 
 @kernel
@@ -33,26 +23,27 @@ def mark_dry_downs(
     A run is ``min_length`` or more retrievals, each below the one before, at most ``max_gap``
     steps after it, and with at most ``max_rain`` mm since it. Unknown rain breaks a run.
     """
-    slots = np.empty(moisture.shape[1], np.int64)
+    steps = moisture.shape[1]
+    slots, lengths = np.empty(steps + 1, np.int64), np.empty(steps + 1, np.int64)
     rain_limit = max_rain * (1 + 1e-6)  # 0.1 in float32 is a little over 0.1
+    # Dry-downs come at random, so these loops use arithmetic where a branch would be mispredicted.
     for pixel in range(moisture.shape[0]):
-        series = moisture[pixel]
-        count = _retrieval_slots(series, slots)
-        first = 0
-        for k in range(1, count + 1):
-            if k < count:
-                before, now = slots[k - 1], slots[k]
-                if series[now] < series[before] and now - before <= max_gap:
-                    fallen = 0.0
-                    for t in range(before + 1, now + 1):
-                        fallen += rain[pixel, t]
-                    if fallen <= rain_limit:
-                        continue
-            if k - first >= min_length:
-                marks[pixel, slots[first]] = RUN_START
-                for member in range(first + 1, k):
-                    marks[pixel, slots[member]] = LIMB_END
-            first = k
+        series, count = moisture[pixel], 0
+        for t in range(steps):
+            slots[count] = t
+            count += not np.isnan(series[t])
+        length = 0
+        for k in range(count):
+            before, now, fallen = slots[max(k - 1, 0)], slots[k], 0.0
+            for t in range(before + 1, now + 1):
+                fallen += rain[pixel, t]
+            goes_on = (series[now] < series[before]) & (now - before <= max_gap)
+            lengths[k] = length = length * (goes_on & (fallen <= rain_limit)) + 1
+        in_run = False
+        for k in range(count - 1, -1, -1):
+            in_run |= lengths[k] >= min_length
+            marks[pixel, slots[k]] = in_run * (RUN_START if lengths[k] == 1 else LIMB_END)
+            in_run &= lengths[k] > 1
 
 
 @kernel

@@ -30,3 +30,5 @@ inlined = _compiler(inline="always")
 # counting of references, they compile sooner and cost less to call.
 inner = _compiler(no_cpython_wrapper=True, _nrt=False)
 summing_inner = _compiler(no_cpython_wrapper=True, _nrt=False, fastmath={"reassoc"})
+# The body of a hot loop: LLVM inlines it, which compiles sooner than numba's own inlining.
+step = _compiler(no_cpython_wrapper=True, _nrt=False, forceinline=True, fastmath={"contract"})

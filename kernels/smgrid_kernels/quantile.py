@@ -7,7 +7,7 @@ no turn about any of its points helps, it is optimal. Each level starts from the
 
 import numpy as np
 
-from smgrid_kernels.jit import inlined, kernel, summing_kernel
+from smgrid_kernels.jit import inner, kernel, summing_inner
 
 _ON_LINE = 1e-13  # residuals below this are rounding
 _FLAT = 1e-11  # so are derivatives
@@ -16,33 +16,22 @@ _FLAT = 1e-11  # so are derivatives
 _NEVER = 0x7FF0000000000000
 
 
-@summing_kernel
-def _below(x: np.ndarray, residual: np.ndarray) -> tuple[int, float]:
-    """How many points are below the line, and the sum of their x."""
-    count, total = 0, 0.0
-    for i in range(x.size):
-        count += residual[i] < 0
-        total += x[i] * (residual[i] < 0)
-    return count, total
-
-
-@inlined
+@summing_inner
 def _residuals(
-    x: np.ndarray, y: np.ndarray, pivot: int, slope: float, residual: np.ndarray, on: np.ndarray
-) -> int:
-    """Fill in the residuals and the points on the line, and count those points."""
-    x0, y0, count = x[pivot], y[pivot], 0
+    x: np.ndarray, y: np.ndarray, pivot: int, slope: float, residual: np.ndarray
+) -> tuple[int, int, float]:
+    """Fill in the residuals. Count the points on the line and below it, and sum the latter's x."""
+    x0, y0, on, below, total = x[pivot], y[pivot], 0, 0, 0.0
     for i in range(x.size):
         value = (y[i] - y0) - slope * (x[i] - x0)
-        residual[i] = value if abs(value) > _ON_LINE else 0.0
-    for i in range(x.size):
-        if residual[i] == 0:
-            on[count] = i
-            count += 1
-    return count
+        value = value if abs(value) > _ON_LINE else 0.0
+        residual[i] = value
+        on, below = on + (value == 0), below + (value < 0)
+        total += x[i] if value < 0 else 0.0
+    return on, below, total
 
 
-@inlined
+@inner
 def _steepest_turn(
     x: np.ndarray, on: np.ndarray, count: float, moment: float
 ) -> tuple[int, float, float]:
@@ -66,7 +55,7 @@ def _steepest_turn(
     return best, best_direction, best_rate
 
 
-@inlined
+@inner
 def _turn(
     x: np.ndarray,
     residual: np.ndarray,
@@ -74,9 +63,10 @@ def _turn(
     direction: float,
     rate: float,
     angle: np.ndarray,
+    keys: np.ndarray,
 ) -> int:
     """The point at which the turning line stops: each one passed adds its arm to ``rate``."""
-    x0, keys, index_bits = x[pivot], angle.view(np.int64), 1
+    x0, index_bits = x[pivot], 1
     while index_bits < x.size:
         index_bits = 2 * index_bits + 1
     for i in range(x.size):
@@ -106,6 +96,7 @@ def quantile_lines(x: np.ndarray, y: np.ndarray, levels: np.ndarray, lines: np.n
     size = x.size
     residual, on = np.empty(size), np.empty(size, np.int64)
     angle = np.empty((size + 31) // 32 * 32)  # whole vectors, with no remainder to loop over
+    keys = angle.view(np.int64)
     for i in range(size, angle.size):
         angle[i] = np.inf
     pivot, met, total_x = 0, 0, 0.0
@@ -121,12 +112,18 @@ def quantile_lines(x: np.ndarray, y: np.ndarray, levels: np.ndarray, lines: np.n
         for _ in range(10 * size):  # a few turns suffice; the bound is against rounding
             if met >= 0:
                 slope = (y[met] - y[pivot]) / (x[met] - x[pivot])
-                on_count = _residuals(x, y, pivot, slope, residual, on)
-                below_count, below_x = _below(x, residual)
+                on_count, below_count, below_x = _residuals(x, y, pivot, slope, residual)
+                on[0], on[1] = min(pivot, met), max(pivot, met)
+                if on_count != 2 or residual[met] != 0:  # seldom, so the slow loop is rare
+                    on_count = 0
+                    for i in range(size):
+                        if residual[i] == 0:
+                            on[on_count] = i
+                            on_count += 1
             centre, direction, rate = _steepest_turn(
                 x, on[:on_count], level * size - below_count, level * total_x - below_x
             )
-            met = _turn(x, residual, centre, direction, rate, angle) if rate < -_FLAT else -1
+            met = _turn(x, residual, centre, direction, rate, angle, keys) if rate < -_FLAT else -1
             if met < 0:
                 break
             pivot = centre

@@ -11,7 +11,7 @@ A lane is one candidate's place in a vector. The tape is a table of the inputs o
 
 import numpy as np
 
-from smgrid_kernels.jit import fused_kernel, inlined, kernel
+from smgrid_kernels.jit import fused_kernel, inner, kernel
 
 LANES = 64
 # Rows of the lane table. It is one flat array with constant offsets, so that the compiler can
@@ -68,7 +68,7 @@ def score_lanes(
                 lanes[_SQUARES + lane] += error * error
 
 
-@inlined
+@inner
 def _record_tape(
     series: np.ndarray,
     rain: np.ndarray,
@@ -104,12 +104,12 @@ def _record_tape(
     return kept, total / count, total_rain / series.size
 
 
-@inlined
+@inner
 def _clip(value: float, low: float, high: float) -> float:
     return low if value < low else (high if value > high else value)
 
 
-@inlined
+@inner
 def _rank(errors: np.ndarray, tried: int, best: np.ndarray) -> None:
     """Put the lowest of the first ``tried`` errors' positions in ``best``, in order."""
     above = -1.0

@@ -2,17 +2,18 @@
 
 The filter is a serial recurrence, so the vector lanes go to parameter sets: the current one, and
 one nudged in each parameter. One pass then gives every innovation's derivatives, and with them
-the gradient and the Fisher information. About eight passes reach the optimum.
+the gradient and the Fisher information. About five passes come near the optimum.
 """
 
 import numpy as np
 
-from smgrid_kernels.jit import fused_kernel, kernel, summing_kernel
+from smgrid_kernels.jit import fused_kernel, inner, kernel, summing_inner
 from smgrid_kernels.two_stores import (
     COLUMNS,
     COUNT,
     INNOVATION,
     LANES,
+    RAIN,
     ROWS,
     VARIANCE,
     drivers,
@@ -25,7 +26,11 @@ from smgrid_kernels.two_stores import (
 # The search works in prior standard deviations from the prior's centre.
 _NUDGE = 0.01
 _LONGEST_STEP = 1.2
-_ENOUGH = 0.05  # a gain in log-probability that is not worth another pass
+_DAMPING = 3.0  # at the start
+# The search ends when a step promises less log-probability than this, and takes a share of it.
+_ENOUGH, _LAST_SHARE = 4.0, 0.7
+# The first passes of a long record use only its start: a sixth, but a year at least.
+_PARTS, _LEAST_DAYS, _ENOUGH_AT_FIRST = 6, 365, 20.0
 _MOST_PASSES = 30
 
 
@@ -42,8 +47,12 @@ def score_lanes(
     squares, logs, product, column = 0.0, 0.0, 1.0, 0
     for t in range(series.size):
         now, retrieval = drivers(tape, t), series[t]
-        for lane in range(LANES):
-            predict(table, lane, now)
+        if now[RAIN] > 0:
+            for lane in range(LANES):
+                predict(table, lane, now, True)
+        else:
+            for lane in range(LANES):
+                predict(table, lane, now, False)
         if np.isnan(retrieval):
             continue
         for lane in range(LANES):
@@ -64,26 +73,33 @@ def score_lanes(
     return 0.5 * (squares + logs + np.log(product))
 
 
-@summing_kernel
-def _dot(slopes: np.ndarray, first: int, second: int) -> np.float32:
-    total = np.float32(0)
-    for column in range(slopes.shape[1]):
-        total += slopes[first, column] * slopes[second, column]
-    return total
+@summing_inner
+def _products(slopes: np.ndarray, columns: int, products: np.ndarray) -> None:
+    """The dot product of each row with itself and those above it, four at a time."""
+    for j in range(COUNT + 1):
+        own = slopes[j]
+        for k in range(0, j + 1, 4):
+            a, b, c, d = slopes[k], slopes[k + 1], slopes[k + 2], slopes[k + 3]
+            with_a = with_b = with_c = with_d = np.float32(0)
+            for i in range(columns):
+                with_a, with_b = with_a + own[i] * a[i], with_b + own[i] * b[i]
+                with_c, with_d = with_c + own[i] * c[i], with_d + own[i] * d[i]
+            products[j, k], products[j, k + 1] = with_a, with_b
+            products[j, k + 2], products[j, k + 3] = with_c, with_d
 
 
-@kernel
+@inner
 def _factor(information: np.ndarray, ridge: float, lower: np.ndarray) -> None:
-    """Cholesky's factor of ``information`` (its lower half) plus ``ridge`` on the diagonal."""
+    """Cholesky's factor of the information, given per nudge, plus ``ridge`` on the diagonal."""
     for i in range(COUNT):
         for j in range(i + 1):
-            rest = information[i, j] + (ridge if i == j else 0.0)
+            rest = information[i, j] / _NUDGE**2 + (ridge if i == j else 0.0)
             for k in range(j):
                 rest -= lower[i, k] * lower[j, k]
             lower[i, j] = np.sqrt(max(rest, ridge)) if i == j else rest / lower[j, j]
 
 
-@kernel
+@inner
 def _solve(lower: np.ndarray, x: np.ndarray) -> None:
     for i in range(COUNT):
         for k in range(i):
@@ -95,7 +111,7 @@ def _solve(lower: np.ndarray, x: np.ndarray) -> None:
         x[i] /= lower[i, i]
 
 
-@kernel
+@inner
 def _parameter(centre: float, spread: float, logarithmic: bool, x: float) -> float:
     return centre * np.exp(spread * x) if logarithmic else centre + spread * x
 
@@ -121,43 +137,43 @@ def fit(
     tape = np.empty((moisture.shape[1], COLUMNS), np.float32)
     trial, best, gradient = np.empty(COUNT), np.empty(COUNT), np.empty(COUNT)
     values, step = np.empty(COUNT), np.empty(COUNT)
-    information, lower = np.empty((COUNT, COUNT)), np.empty((COUNT, COUNT))
+    information, lower = np.empty((LANES, LANES)), np.empty((COUNT, COUNT))
+    slopes = np.empty((LANES, 2 * moisture.shape[1] + 16), np.float32)
+    for column in range(slopes.shape[1]):
+        slopes[LANES - 1, column] = 0  # a spare row, which fills the last four
 
     for pixel in range(moisture.shape[0]):
         centre, series = parameters[pixel], moisture[pixel]
         if np.isnan(centre[0]):
             continue
         record_tape(series, rain[pixel], temperature[pixel], calendar, step_days, tape)
-        count = 0
-        for retrieval in series:
-            count += not np.isnan(retrieval)
-        slopes = np.empty((COUNT + 1, 2 * count), np.float32)
-        lowest, damping = np.inf, 3.0
+        part = max(series.size // _PARTS, int(_LEAST_DAYS / step_days))
+        length = part if 2 * part <= series.size else series.size
+        lowest, damping = np.inf, _DAMPING
         for j in range(COUNT):
             trial[j] = 0.0
         for _ in range(_MOST_PASSES):
-            cost = 0.0
+            cost, count = 0.0, 0
+            for t in range(length):
+                count += series[t] == series[t]
             for j in range(COUNT):
                 values[j] = _parameter(centre[j], spreads[j], logarithmic[j], trial[j])
                 cost += 0.5 * trial[j] * trial[j]
-            for j in range(COUNT):
-                own = values[j]
-                values[j] = _parameter(centre[j], spreads[j], logarithmic[j], trial[j] + _NUDGE)
+            for j in range(LANES):
+                k = min(j, COUNT - 1)
+                own = values[k]
+                if j < COUNT:
+                    values[k] = _parameter(centre[k], spreads[k], logarithmic[k], trial[k] + _NUDGE)
                 set_lane(table, j, values, step_days)
-                values[j] = own
-            for lane in range(COUNT, LANES):
-                set_lane(table, lane, values, step_days)
-            cost += score_lanes(table, series, tape, slopes)
+                values[k] = own
+            cost += score_lanes(table, series[:length], tape, slopes)
 
             if cost < lowest:
-                gain, lowest, damping = lowest - cost, cost, damping / 2
+                lowest, damping = cost, damping / 2
+                _products(slopes, 2 * count, information)
                 for j in range(COUNT):
-                    best[j], gradient[j] = trial[j], trial[j] + _dot(slopes, j, COUNT) / _NUDGE
-                    for k in range(j + 1):
-                        information[j, k] = _dot(slopes, j, k) / _NUDGE**2
-                if gain < _ENOUGH:
-                    break
-            elif cost - lowest < _ENOUGH or lowest == np.inf:
+                    best[j], gradient[j] = trial[j], trial[j] + information[COUNT, j] / _NUDGE
+            elif lowest == np.inf:
                 break
             else:
                 damping = 4 * damping + 3
@@ -165,11 +181,19 @@ def fit(
             for j in range(COUNT):
                 step[j] = -gradient[j]
             _solve(lower, step)
-            longest = _LONGEST_STEP
+            longest, gain = _LONGEST_STEP, 0.0
             for j in range(COUNT):
-                longest = max(longest, abs(step[j]))
+                longest, gain = max(longest, abs(step[j])), gain - gradient[j] * step[j] / 2
+            settled = gain < (_ENOUGH if length == series.size else _ENOUGH_AT_FIRST)
+            share = _LONGEST_STEP / longest * (_LAST_SHARE if settled else 1.0)
             for j in range(COUNT):
-                trial[j] = best[j] + step[j] * _LONGEST_STEP / longest
+                trial[j] = best[j] + share * step[j]
+            if settled and length < series.size:
+                length, lowest = series.size, np.inf
+            elif settled:
+                for j in range(COUNT):
+                    best[j] = trial[j]
+                break
 
         _factor(information, 1.0, lower)
         freedom[pixel] = COUNT

@@ -52,7 +52,9 @@ def run(
         set_lane(table, 0, parameters[pixel], step_days)
         for t in range(steps):
             now = drivers(tape, t)
-            forward[t, 0], forward[t, 1], forward[t, 2], forward[t, 3] = predict(table, 0, now)
+            forward[t, 0], forward[t, 1], forward[t, 2], forward[t, 3] = predict(
+                table, 0, now, True
+            )
             forward[t, 4], forward[t, 5] = expect(table, 0, now)
             forward[t, 6], forward[t, 7] = table[VAR_S * LANES], table[COV * LANES]
             if not np.isnan(series[t]):

@@ -7,7 +7,7 @@ A lane is one set's place in that table. The tape is a table of the inputs of ea
 
 import numpy as np
 
-from smgrid_kernels.jit import inlined, kernel
+from smgrid_kernels.jit import kernel, step
 
 # The order of a parameter vector, and the rows of a table.
 (
@@ -82,7 +82,7 @@ def record_tape(
     for t in range(series.size):
         recent = 0.0
         for earlier in range(max(t - half_day + 1, 0), t + 1):
-            recent += rain[earlier] if rain[earlier] > 0 else 0.0
+            recent += rain[earlier] if rain[earlier] > 0 else np.float32(0)
         recent *= per_half_day
         unknown = np.isnan(rain[t])
         tape[t, RAIN] = typical if unknown else max(rain[t], 0.0)
@@ -116,7 +116,7 @@ def set_lane(table: np.ndarray, lane: int, parameters: np.ndarray, step_days: fl
     table[COV * LANES + lane] = table[VAR_B * LANES + lane] = 0.05 * span * span
 
 
-@inlined
+@step
 def _growth(x: np.float32) -> np.float32:
     """(1 + x/8)^8: near exp(x), never negative, and it vectorises."""
     y = _ONE + x * np.float32(0.125)
@@ -125,7 +125,7 @@ def _growth(x: np.float32) -> np.float32:
     return y * y
 
 
-@inlined
+@step
 def drivers(tape: np.ndarray, t: int) -> tuple:
     """A row of the tape as scalars, so that the compiler knows that no lane changes it."""
     return (
@@ -134,19 +134,22 @@ def drivers(tape: np.ndarray, t: int) -> tuple:
     )
 
 
-@inlined
-def predict(table: np.ndarray, lane: int, now: tuple) -> tuple:
-    """Advance a lane by a step; return the step's Jacobian, by rows."""
+@step
+def predict(table: np.ndarray, lane: int, now: tuple, wet: bool) -> tuple:
+    """Advance a lane by a step; return the step's Jacobian, by rows. With no rain, ``wet`` may be
+    False, which is quicker."""
     s, b = table[S * LANES + lane], table[B * LANES + lane]
     residual = table[RESIDUAL * LANES + lane]
     season = (
         table[SEASON_COS * LANES + lane] * now[COS] + table[SEASON_SIN * LANES + lane] * now[SIN]
     )
-    soak = now[RAIN] * table[DEPTH * LANES + lane]
-    soak *= _growth(season * table[SEASON_WETTING * LANES + lane])
-    unfilled = _ONE / (_ONE + soak)
-    wetting = (table[SATURATION * LANES + lane] - s) * (_ONE - unfilled)
-    excess = s + wetting - b
+    unfilled, wetting, excess = _ONE, np.float32(0), s - b
+    if wet:
+        soak = now[RAIN] * table[DEPTH * LANES + lane]
+        soak *= _growth(season * table[SEASON_WETTING * LANES + lane])
+        unfilled = _ONE / (_ONE + soak)
+        wetting = (table[SATURATION * LANES + lane] - s) * (_ONE - unfilled)
+        excess = s + wetting - b
 
     # Implicit steps, which are stable at any rate and any length of step.
     demand = _growth(season + table[RAIN_DRYING * LANES + lane] * now[RAINING])
@@ -158,14 +161,12 @@ def predict(table: np.ndarray, lane: int, now: tuple) -> tuple:
 
     ss, sb = kept * unfilled, _ONE - kept
     bs, bb = slow_kept * recharge * unfilled, slow_kept * (_ONE - recharge)
-    noise = (
-        table[STATE_NOISE * LANES + lane]
-        + (table[WETTING_NOISE * LANES + lane] + now[UNKNOWN_RAIN])
-        * (wetting * kept)
-        * (wetting * kept)
-        + table[DRYING_NOISE * LANES + lane] * excess * excess
-        + table[SHOWER_NOISE * LANES + lane] * now[RAINING]
-    )
+    noise = table[STATE_NOISE * LANES + lane]
+    if wet:
+        doubt = table[WETTING_NOISE * LANES + lane] + now[UNKNOWN_RAIN]
+        noise += doubt * (wetting * kept) * (wetting * kept)
+    noise += table[DRYING_NOISE * LANES + lane] * excess * excess
+    noise += table[SHOWER_NOISE * LANES + lane] * now[RAINING]
     var_s, cov = table[VAR_S * LANES + lane], table[COV * LANES + lane]
     var_b = table[VAR_B * LANES + lane]
     with_s, with_b = ss * var_s + sb * cov, ss * cov + sb * var_b
@@ -175,7 +176,7 @@ def predict(table: np.ndarray, lane: int, now: tuple) -> tuple:
     return ss, sb, bs, bb
 
 
-@inlined
+@step
 def expect(table: np.ndarray, lane: int, now: tuple) -> tuple:
     """The retrieval that a lane's state would give, and the variance of its noise."""
     s = table[S * LANES + lane]
@@ -196,7 +197,7 @@ def expect(table: np.ndarray, lane: int, now: tuple) -> tuple:
     return mean, noise
 
 
-@inlined
+@step
 def update(table: np.ndarray, lane: int, now: tuple, retrieval: float) -> None:
     """Correct a lane's state with a retrieval."""
     mean, noise = expect(table, lane, now)

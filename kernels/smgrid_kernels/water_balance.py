@@ -5,7 +5,7 @@ s(t) = max(s(t-1) + P(t) / dZ - dt L(s(t-1)), floor),  or phi where s(t-1) > phi
 
 import numpy as np
 
-from smgrid_kernels.jit import fused_kernel, inlined
+from smgrid_kernels.jit import fused_kernel, kernel, step
 
 # Where a run takes the retrieval as its state. Each includes those before it.
 RESET_FIRST = 0
@@ -22,15 +22,21 @@ FROZEN = 64
 RETRIEVAL_REPLACED = 128
 
 
-@inlined
+@step
+def _positive(value: float) -> float:
+    """Zero for NaN. In this form it compiles to one instruction, and no branch."""
+    return value if value > 0.0 else 0.0
+
+
+@step
 def _advance(state: float, gain: float, shape: tuple[float, ...], curve: np.ndarray) -> float:
     """The next state. ``shape`` holds L as three ramps, already multiplied by the step."""
     floor, p1, p2, phi, step_days, offset, slope_a, slope_b, alpha = shape
     below_p1 = state if state < p1 else p1
     within = (state if state < p2 else p2) - below_p1
     # Two halves that do not wait for each other, as the recurrence is bound by latency.
-    kept = state + (gain - offset) - slope_a * (below_p1 - floor if state > floor else 0.0)
-    lost = alpha * (state - p2 if state > p2 else 0.0)
+    kept = state + (gain - offset) - slope_a * _positive(below_p1 - floor)
+    lost = alpha * _positive(state - p2)
     if curve.size == 2:
         lost += slope_b * within
     else:
@@ -90,9 +96,10 @@ def run(
 
             fallen = rain[pixel, t]
             unknown_rain |= RAIN_MISSING if np.isnan(fallen) else 0
-            gain = fallen * per_mm if fallen > 0 else 0.0
+            gain = _positive(np.float64(fallen)) * per_mm
             # A downpour may take the state above phi for a step, but not above pure water.
-            before, state = state, min(_advance(state, gain, shape, curve), 1.0)
+            before, state = state, _advance(state, gain, shape, curve)
+            state = state if state < 1.0 else 1.0
             losses[pixel, t] = (before + gain - state) * mm_a_day
             scored = _advance(scored, gain, shape, curve)
 
@@ -111,3 +118,11 @@ def run(
                 flag |= LONG_GAP if t - last_retrieval > long_gap else 0
             filled[pixel, t], flags[pixel, t] = state, flag
         rmse[pixel] = np.nan if count == 0 or np.isnan(depth) else np.sqrt(squares / count)
+
+
+@kernel
+def mark_frozen(temperature: np.ndarray, freezing: np.float32, flags: np.ndarray) -> None:
+    for pixel in range(flags.shape[0]):
+        air, own = temperature[pixel], flags[pixel]
+        for t in range(own.size):
+            own[t] |= FROZEN if (air[t] < freezing) & (own[t] > 0) else 0

@@ -87,6 +87,7 @@ def _options(
 
 def main() -> None:
     atexit.register(gc.freeze)  # the last garbage collection takes a sixth of a small job's time
+    gc.set_threshold(50_000)  # and collecting while the libraries load takes a tenth
     typed_arguments[:] = sys.argv[1:]
     try:
         app(prog_name="smgrid")

@@ -26,6 +26,7 @@ from smgrid.cli.options import (
     parse_thresholds,
 )
 from smgrid.cli.terminal import show, warn
+from smgrid.parallel.compiling import compile_ahead
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -79,6 +80,7 @@ def gapfill(
     smgrid gapfill my_site.csv -o filled.csv --method smoother
     smgrid gapfill probe.csv weather.csv -o paired.csv
     """
+    compile_ahead(method or "pqf")
     from smgrid.reporting.summaries import gapfill_warning, summary
 
     options = parse_thresholds(option)

@@ -17,6 +17,7 @@ from smgrid.cli.options import (
     by_variable,
 )
 from smgrid.cli.terminal import show, warn
+from smgrid.parallel.compiling import compile_ahead
 
 
 def profile(
@@ -46,6 +47,7 @@ def profile(
     smgrid profile cube.zarr -o profile.zarr
     smgrid profile my_site.csv -o profile.csv
     """
+    compile_ahead("smoother")
     from smgrid.reporting.summaries import gapfill_warning, summary
 
     if append:

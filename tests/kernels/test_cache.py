@@ -2,8 +2,10 @@ import numba
 import numpy as np
 import pytest
 
+import smgrid
 import smgrid_kernels
 from smgrid_kernels import cache
+from smgrid_kernels.ahead import last_calls
 from smgrid_kernels.jit import kernel
 
 pytestmark = pytest.mark.skipif(numba.config.DISABLE_JIT, reason="nothing is compiled")
@@ -77,3 +79,12 @@ def test_a_file_under_another_kernels_name_is_not_run(folder):
     hits(single := np.float32([3]))
     double.replace(next(path for path in folder.iterdir() if path != double))
     assert hits(single) == 0
+
+
+@pytest.mark.skipif(numba.config.DISABLE_JIT, reason="needs compiled kernels")
+@pytest.mark.parametrize("method", ["pqf", "smoother"])
+def test_what_is_compiled_ahead_is_what_a_table_needs(method, simulated):
+    site = simulated.isel(y=0, x=[0], drop=True).rename(x="location")
+    smgrid.gapfill(site.assign(air_temperature=site["truth"] + 280), method)
+    for ahead, arguments in last_calls(method):
+        assert tuple(map(numba.typeof, arguments)) in ahead.signatures

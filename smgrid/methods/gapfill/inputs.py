@@ -11,7 +11,7 @@ from smgrid.core.options import ThresholdSet, threshold
 from smgrid.cube.blocks import rows, timeless
 from smgrid.cube.schema import check_cube, check_range, recorded, source_of
 from smgrid.grids.geometry import differing_coordinates
-from smgrid_kernels.water_balance import FROZEN
+from smgrid_kernels.water_balance import mark_frozen
 
 FREEZING = np.float32(273.15)
 
@@ -135,6 +135,5 @@ def whole_steps(days: float, step_days: float) -> int:
 
 def flag_frozen(flags: np.ndarray, temperature: np.ndarray, pixels: tuple[int, ...]) -> None:
     """Set the frozen bit in (pixel, time) ``flags``, wherever there is a value."""
-    if (frozen := temperature < FREEZING).any():
-        block = flags.reshape(*pixels, flags.shape[-1])
-        block |= (frozen & (block > 0)) * np.uint8(FROZEN)
+    if temperature.shape[-1] == flags.shape[-1] or (temperature < FREEZING).any():
+        mark_frozen(rows(temperature, pixels, flags.shape[-1]), FREEZING, flags)

@@ -138,7 +138,7 @@ def _fill_block(
     run(moisture, rain, marks, usable, curves.astype(float), *settings, filled, flags, losses, rmse)
     flag_frozen(flags, temperature, pixels)
 
-    limbs = (marks == LIMB_END).sum(axis=1, dtype=np.int32)
+    limbs = np.array([np.count_nonzero(row) for row in marks == LIMB_END], np.int32)
     return shaped(
         pixels, filled, flags, losses, status.astype(np.uint8), limbs, rmse, table, curves
     )
