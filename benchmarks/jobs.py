@@ -31,6 +31,7 @@ JOBS = {
     "dct": "gapfill cube.zarr -o dct.zarr --method dct",
     "sm2rain": "sm2rain calibrate cube.zarr --daily dct -o out.zarr",
     "crossval": "crossval cube.zarr",
+    "sample": "crossval cube.zarr --pixels 2000",
     "compare": "compare pqf.zarr smoother.zarr dct.zarr -o out",
     "export": "export pqf.zarr -o out.nc --variable soil_moisture",
     "profile": "profile cube.zarr -o out.zarr",

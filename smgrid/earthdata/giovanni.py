@@ -27,6 +27,7 @@ Cell = tuple[int, int]  # a row and a column of IMERG's grid
 _FILL = np.float32(-9999.9)
 _BYTES_A_ROW = 22
 _VALUES_A_CHUNK = 250_000
+_CUT_ROW = re.compile(r"(?<=\n)[^,\n]*(,-?)?\Z")  # a last row that ends before its value
 _HEADING = re.compile(r"^Timestamp.*\n", re.MULTILINE)
 _RUNS = {"GPM_3IMERGHH": "", "GPM_3IMERGHHL": "-L", "GPM_3IMERGHHE": "-E"}
 
@@ -129,7 +130,7 @@ class Series:
                 f"{network.address_of('giovanni')}/timeseries", params=query
             ) as answer:
                 text = b"".join(client.chunks(answer)).decode(errors="replace")
-            rates = _parsed(text, lat, lon, starts)
+            rates = _parsed(_CUT_ROW.sub("", text), lat, lon, starts)
             # An answer with no stated length can be cut anywhere, but not twice in one place.
             whole = len(rates) == starts.size and text.endswith("\n")
             repeated = before is not None and np.array_equal(rates, before, equal_nan=True)

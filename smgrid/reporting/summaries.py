@@ -265,7 +265,7 @@ def method_table(scores: xr.Dataset) -> list[str]:
     )
     if population := recorded(scores, "crossvalidate").get("pixels_with_retrievals"):
         lines.append(
-            f"They are a sample of the {population:,} that have retrievals; ± is one standard error."
+            f"They are a sample of the {population:,} with retrievals; ± is one standard error."
         )
     return lines
 

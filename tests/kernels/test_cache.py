@@ -85,6 +85,6 @@ def test_a_file_under_another_kernels_name_is_not_run(folder):
 @pytest.mark.parametrize("method", ["pqf", "smoother"])
 def test_what_is_compiled_ahead_is_what_a_table_needs(method, simulated):
     site = simulated.isel(y=0, x=[0], drop=True).rename(x="location")
-    smgrid.gapfill(site.assign(air_temperature=site["truth"] + 280), method)
+    smgrid.gapfill(site.assign(air_temperature=site["truth"].drop_attrs() + 280), method)
     for ahead, arguments in last_calls(method):
         assert tuple(map(numba.typeof, arguments)) in ahead.signatures

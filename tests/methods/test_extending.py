@@ -21,7 +21,7 @@ import numpy as np
 
 from smgrid.cube.blocks import by_pixel
 from smgrid.methods.gapfill.product import FLAGS, Status
-from smgrid.parallel.mapping import map_kernel
+from smgrid.cube.blocks import map_kernel
 
 ATTRIBUTES = {"level": {"units": "m3 m-3", "long_name": "mean of the retrievals"}}
 _OUTPUTS = {

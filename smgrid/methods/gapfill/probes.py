@@ -280,6 +280,9 @@ def run(
     gaps = np.diff(np.r_[-1, seen, series.size])[np.searchsorted(seen, steps, "right")] - 1
     gap_days = np.where(np.isnan(series), gaps * step_days, 0)
     trust, scale = (np.interp(gap_days, _GAP_DAYS, each) for each in by_gap.reshape(2, -1))
+    # Trust was earned with the rain known, so a gap has it only as far as its own rain is known.
+    gap = np.searchsorted(seen, steps)
+    trust *= (np.bincount(gap, tape[:, 1]) / np.bincount(gap))[gap]
     mean = trust * mean + (1 - trust) * _line(series, steps)
     deviation = scale * np.sqrt(variance + values[model.READING_NOISE] ** 2)
     return low + span * mean, span * deviation, span * np.sqrt(np.nanmean(errors**2))
