@@ -6,6 +6,7 @@ Each case runs in a process of its own, on one core, so that its peak memory is 
 
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from multiprocessing import get_context
 
 import dask
@@ -36,10 +37,10 @@ def write_cubes(folder):
         smgrid.write(xr.concat(copies, "x").chunk(x=64, y=64), f"{folder}/{name}-10")
 
 
-def ours(coarse, fine):
+def ours(coarse, fine, method="two-layer"):
     day = str(coarse.time.values[-1])[:10]
     with dask.config.set(scheduler="synchronous"):
-        return smgrid.downscale(coarse, fine, start=day, end=day).compute()
+        return smgrid.downscale(coarse, fine, method, start=day, end=day, score=False).compute()
 
 
 def plain(coarse, fine):
@@ -87,6 +88,21 @@ def plain(coarse, fine):
     )
 
 
+def whole_record(folder, days):
+    """The peak memory of writing ``smooth`` for a record of so many days."""
+    cubes = [smgrid.open_cube(f"{folder}/{name}-{days}-days") for name in ("coarse", "fine")]
+    seconds = timed(smgrid.write, smgrid.downscale(*cubes, "smooth"), f"{folder}/out-{days}")
+    return f"{days:,}", f"{seconds:.1f}", f"{peak_gb():.2f}"
+
+
+def write_record(folder, days):
+    for name in ("coarse", "fine"):
+        cube = smgrid.open_cube(f"{folder}/{name}-1")[["soil_moisture"]].load().drop_encoding()
+        cube = cube.isel(time=np.arange(days) % DAYS)
+        cube["time"] = xr.date_range("2020-05-01 12:00", periods=days)
+        smgrid.write(cube, f"{folder}/{name}-{days}-days")
+
+
 def measure(function, folder, states):
     cubes = [smgrid.open_cube(f"{folder}/{name}-{states}") for name in ("coarse", "fine")]
     return timed(function, *cubes), peak_gb()
@@ -101,11 +117,17 @@ if __name__ == "__main__":
     cases = {
         "plain script": (plain, 1),
         "smgrid": (ours, 1),
+        "smgrid, residual": (partial(ours, method="residual"), 1),
         "smgrid, ten times the area": (ours, 10),
     }
     with tempfile.TemporaryDirectory() as scratch:
         alone(write_cubes, scratch)
         found = {name: alone(measure, f, scratch, states) for name, (f, states) in cases.items()}
+        lengths = [("days", "s", "peak GB")]
+        for days in (1000, 4000):
+            alone(write_record, scratch, days)
+            lengths.append(alone(whole_record, scratch, days))
+    table("A whole record of 192 x 192 cells by smooth, from store to store", lengths)
     rows = [
         (name, f"{s:.1f}", f"{s / found['plain script'][0]:.2f}", f"{gb:.2f}")
         for name, (s, gb) in found.items()

@@ -17,7 +17,7 @@ import smgrid
 from _shared import computing, new_folder, parser_for, run, write_report
 
 SCENE = ("soil_moisture", "brightness_temperature", "backscatter_vv", "backscatter_vh")
-METHODS = ("repeat", "one-layer", "two-layer")
+METHODS = ("repeat", "smooth", "one-layer", "two-layer", "residual")
 TRAINING = ("spatial", "temporal", "both")
 RATIOS = {"1:4": 1 / 5, "1:2": 1 / 3, "1:1": 1 / 2, "2:1": 2 / 3}  # test to train
 LAGS = {"1-6 days": (1, 6), "7-12 days": (7, 12), "13 or more": (13, np.inf)}
@@ -47,7 +47,7 @@ def experiments(
 ) -> xr.Dataset:
     """A row of scores for each trial, and the last day's maps and importances."""
     options["history_days"] = history_days
-    plain = smgrid.downscale(coarse, fine, "repeat")  # on the cells and days that can be tested
+    plain = smgrid.downscale(coarse, fine, "repeat", score=False)  # the cells and days to test
     fine = fine.sel(y=plain["y"], x=plain["x"])
     rows, maps = [], {}
     for day, cover, overlap, lag in days_to_test(plain, count, history_days):
@@ -113,7 +113,7 @@ def predict(
     rest = fine.assign({name: fine[name].where(~gone) for name in SCENE})
     moment = str(np.datetime_as_string(day, "s"))
     result = smgrid.downscale(
-        coarse, rest, method, start=moment, end=moment, importances=True, **options
+        coarse, rest, method, start=moment, end=moment, importances=True, score=False, **options
     )
     return result.isel(time=0)
 

@@ -2,8 +2,8 @@
 
     python recipes/seamless_3km.py CUBE SCENES OUTPUT [--start DATE] [--end DATE]
 
-CUBE is SMAP and rain at 9 km, and SCENES a 3 km cube on the same slots. A filled value has no
-brightness temperature, so it goes through one layer, with radar history among its features.
+CUBE is SMAP and rain at 9 km, and SCENES a 3 km cube on the same slots. It uses the method
+`residual`, which needs no brightness temperature, as a filled value has none.
 """
 
 import smgrid
@@ -30,9 +30,7 @@ def main() -> None:
         if "precipitation" in cube:
             filled["precipitation"] = cube["precipitation"]
         period = {"start": args.start, "end": args.end}
-        fine = smgrid.downscale(
-            filled, scenes, "one-layer-radar", every_slot=True, keep_mean=True, **period
-        )
+        fine = smgrid.downscale(filled, scenes, "residual", every_slot=True, **period)
         smgrid.write(fine, fine_path)
     print(f"Wrote {fine_path}")
 

@@ -15,7 +15,9 @@ def downscale(
     method: Annotated[
         str,
         typer.Option(
-            metavar="NAME", help="two-layer, one-layer, one-layer-radar, repeat or active-passive."
+            metavar="NAME",
+            help="residual measures best. Or smooth, repeat, two-layer, one-layer, "
+            "one-layer-radar or active-passive.",
         ),
     ] = "two-layer",
     regressor: Annotated[
@@ -52,28 +54,28 @@ def downscale(
     """Fill the gaps of 3 km scenes from 9 km retrievals.
 
     \b
-    smgrid downscale coarse.zarr fine.zarr -o 3km.zarr
+    smgrid downscale coarse.zarr fine.zarr -o 3km.zarr --method residual
     """
     from smgrid.core.paths import check_store
     from smgrid.reporting.summaries import summary
 
     check_store(output, [coarse, fine], overwrite)
-    product = smgrid.downscale(
-        coarse,
-        fine,
-        method,
-        regressor=regressor,
-        training=training,
-        history_days=history_days,
-        keep_mean=keep_mean,
-        start=start,
-        end=end,
-        every_slot=every_slot,
-        region_cells=region_cells,
-        max_rows=max_rows,
-        seed=seed,
-    )
     with computing(workers, scheduler, cluster):
+        product = smgrid.downscale(
+            coarse,
+            fine,
+            method,
+            regressor=regressor,
+            training=training,
+            history_days=history_days,
+            keep_mean=keep_mean,
+            start=start,
+            end=end,
+            every_slot=every_slot,
+            region_cells=region_cells,
+            max_rows=max_rows,
+            seed=seed,
+        )
         smgrid.write(product, output, overwrite=overwrite)
         product = smgrid.open_cube(output)
         flag = product["flag"]

@@ -11,6 +11,7 @@ import dask
 import numpy as np
 import xarray as xr
 from dask.array import Array
+from dask.core import flatten
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 from dask.optimization import cull
@@ -138,6 +139,16 @@ def compute_maps_and_sums(
 
 def _parts(count: int, summing: Callable, *parts: np.ndarray) -> tuple[tuple, np.ndarray]:
     return parts[:count], summing(*parts[count:])
+
+
+def culled(cube: xr.Dataset) -> xr.Dataset:
+    """A selection with only the tasks that it needs, so that it is small enough to send."""
+
+    def own(data: Array) -> Array:
+        graph = cull(dict(data.dask), list(flatten(data.__dask_keys__())))[0]
+        return Array(graph, data.name, data.chunks, meta=data)
+
+    return cube.copy(data={name: own(v.data) if v.chunks else v.data for name, v in cube.items()})
 
 
 def in_blocks(cube: xr.Dataset) -> xr.Dataset:

@@ -13,6 +13,7 @@ from smgrid.core.paths import Location, check_target
 from smgrid.cube.blocks import block_shape, block_tasks
 from smgrid.cube.build import Build, building
 from smgrid.cube.open import cube_or_none
+from smgrid.cube.runs import IN_RUNS, comes_in_runs, through_scratch
 from smgrid.cube.schema import check_storable, pixel_dims
 from smgrid.cube.store import chunk_name, create_store, list_files, seal, writable
 from smgrid.parallel.tasks import run_tasks
@@ -29,15 +30,20 @@ def write_store(dataset: xr.Dataset, store: Location, *, overwrite: bool = False
     if ALREADY_WRITTEN in dataset.encoding and tokenize(dataset) == tokenize(cube_or_none(store)):
         return
     dims = pixel_dims(dataset)
-    blocks = _blocks(dataset, dims)
+    blocks, in_runs = _blocks(dataset, dims), IN_RUNS in dataset.encoding
     dataset = dataset.transpose(*dims, ..., "time", missing_dims="ignore")
-    variables = {
-        str(name): array.variable.chunk({dim: blocks.get(str(dim), -1) for dim in array.dims})
+    given = {
+        str(name): array.variable
         for name, array in dataset.data_vars.items()
         if array.ndim
         and (dims or "time" in array.dims)
         and set(dims) <= set(array.dims)
         and array.dtype.kind in "fiu"
+    }
+    in_runs = in_runs and comes_in_runs(given)
+    variables = {
+        name: each if in_runs else each.chunk({dim: blocks.get(str(dim), -1) for dim in each.dims})
+        for name, each in given.items()
     }
     # The rest is small or needs xarray's encoding, and is written with the metadata.
     template = dataset.drop_vars(variables).compute().assign(variables)[list(dataset.data_vars)]
@@ -49,6 +55,8 @@ def write_store(dataset: xr.Dataset, store: Location, *, overwrite: bool = False
         if not build.finished():
             create_store(template, build.url("new"), blocks)
         try:
+            if in_runs:
+                variables = through_scratch(variables, blocks, build)
             _write_blocks(variables, blocks, build)
         except SmgridError as error:
             if not isinstance(error, TransientError):

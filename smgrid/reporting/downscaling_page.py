@@ -6,9 +6,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from smgrid.core.errors import spelled
 from smgrid.core.words import MOISTURE_UNITS, counted, moment, number, percent, setting_rows
 from smgrid.cube.schema import recorded
 from smgrid.grids.geometry import Geometry
+from smgrid.methods.downscale.holdout import loss_warning
 from smgrid.plotting.maps import Scale, limits_of
 from smgrid.plotting.scores import draw_importances
 from smgrid.reporting.page import (
@@ -37,7 +39,8 @@ def downscaling_page(result: xr.Dataset) -> Page:
 
 def _product_page(product: xr.Dataset) -> Page:
     moisture, record = product["soil_moisture"], recorded(product, "downscale")
-    geometry = Geometry.of(moisture)
+    geometry, scores = Geometry.of(moisture), record.pop("holdout", None)
+    lost = scores and loss_warning(record["method"], scores)
     means = xr.Dataset({"mean": moisture.mean("time"), "count": moisture.count(geometry.dims)})
     means = means.compute()
     day = moisture.isel(time=-1 - int(means["count"].values[::-1].argmax())).compute()
@@ -57,11 +60,11 @@ def _product_page(product: xr.Dataset) -> Page:
         Table("Summary", "", (), summary(product), 2, "half"),
         Table("Settings", "", (), setting_rows(record), 2, "half"),
     ]
-    lead = "These maps do not measure skill. That needs scenes that the method has not seen."
+    lead = "These maps do not measure skill. The summary below has the errors on hidden cells."
     return Page(
         title=f"Downscaled soil moisture: {record['method']}",
         subtitle=f"After Mao et al. (2019) · {counted(product.sizes['time'], 'day')}",
-        warnings=[SIMULATED] * is_simulated(product),
+        warnings=[SIMULATED] * is_simulated(product) + ([spelled(lost)] if lost else []),
         headlines=[
             Headline(f"{geometry.lat.size:,}", "cells", "on the fine grid"),
             Headline(

@@ -67,7 +67,8 @@ def summary(cube: xr.Dataset) -> Lines:
     if scaled := recorded(cube, "downscale"):
         learnt = f", by {scaled['regressor']}" * ("layer" in scaled["method"])
         ancillaries = ", ".join(scaled["ancillaries"]) or "none"
-        return [*lines, ("Method", scaled["method"] + learnt), ("Ancillaries", ancillaries)]
+        lines += [("Method", scaled["method"] + learnt), ("Ancillaries", ancillaries)]
+        return lines + _holdout_lines(scaled.get("holdout"))
     if recorded(cube, "sm2rain") and _has_status(cube):
         return lines + sm2rain_summary(cube)
     if ingest:
@@ -234,6 +235,16 @@ def _left_out(status: xr.DataArray, settings: dict) -> list[str]:
 def _by_meaning(status: xr.DataArray) -> dict[str, xr.DataArray]:
     meanings = zip(status.flag_meanings.split(), status.flag_values, strict=True)
     return {meaning: status == value for meaning, value in meanings}
+
+
+def _holdout_lines(scores: dict | None) -> Lines:
+    if not scores or not scores["n"]:
+        return [("Held out", "nothing, as no scene is large enough")] if scores else []
+    errors = ", ".join(f"{name} {error:.4f}" for name, error in scores["ubrmse"].items())
+    return [
+        ("Held out", f"{scores['n']:,} fine values, in blocks of {scores['scenes']} scene(s)"),
+        ("ubRMSE", f"{errors} m3 m-3"),
+    ]
 
 
 def method_table(scores: xr.Dataset) -> list[str]:

@@ -1,4 +1,10 @@
-"""The simulated world at 3 km: terrain, emission, and radar swaths that return every 12 days."""
+"""The simulated world at 3 km: terrain, emission, and radar swaths that return every 12 days.
+
+No radiometer sees 3 km. SMAP/Sentinel-1 splits the coarse brightness temperature by the radar, and
+retrieves soil moisture with a roughness that it looks up by land cover. So its scenes also show
+the roughness of fields and the slope of the ground, which change the radar's echo and last for
+weeks. The scenes here are made in that way, or else by an imaginary radiometer.
+"""
 
 from collections.abc import Callable
 
@@ -15,12 +21,20 @@ from smgrid_kernels.emission import emit, retrieve
 _FACTOR, _REPEAT_DAYS = 3, 12
 _SWATH_DEGREES, _TRACK_DEGREES = 1.2, 0.7  # so that neighbouring tracks overlap
 _COARSE_NOISE, _FINE_NOISE = 1.0, 3.0  # K
-_SPECKLE = 0.04
+_SPECKLE = 0.02  # 0.1 dB, after averaging over 3 km
+_TILLAGE = 0.12  # 0.5 dB
+_PER_SLOPE = 3.0  # the echo changes by about 0.2 dB for each degree
+_CANOPY = 1.0  # the share of VH that is taken from VV, to remove the canopy's echo
 _SURFACE = ("surface_temperature", "vegetation_opacity", "albedo", "roughness", "clay_fraction")
 
 
-def simulated_pair(grid: Grid, first_day: str, days: int) -> tuple[xr.Dataset, xr.Dataset]:
-    """Daily coarse and fine cubes at 12 UTC, for a window of the 9 km grid."""
+def simulated_pair(
+    grid: Grid, first_day: str, days: int, *, by_radar: bool = True, noisy: bool = True
+) -> tuple[xr.Dataset, xr.Dataset]:
+    """Daily coarse and fine cubes at 12 UTC, for a window of the 9 km grid.
+
+    Without ``noisy``, the scenes are the same but for the noise that they alone have.
+    """
     rows, cols = (range(_FACTOR * r.start, _FACTOR * r.stop) for r in (grid.rows, grid.cols))
     world = World(small := EASE["3km"].window(rows, cols))
     random = np.random.default_rng([world.seed, 5])
@@ -49,13 +63,24 @@ def simulated_pair(grid: Grid, first_day: str, days: int) -> tuple[xr.Dataset, x
     brightness = _apply(emit, truth, surface)
 
     seen = _swaths(small, days)
-    fine_brightness = np.where(
-        seen, brightness + random.normal(0, _FINE_NOISE, truth.shape), np.nan
-    )
+    # Tillage and stones vary from field to field, and slopes that face the radar are brighter.
+    tillage = np.exp(_TILLAGE * field(0.03))
+    facing = np.exp(-_PER_SLOPE * np.gradient(elevation, axis=1) / 3000)
     through = np.exp(-2 * opacity)
-    vv = 0.06 * (1 - through) + through * (0.02 + 0.45 * truth) * (roughness[..., None] / 0.12)
+    per_moisture = 0.45 * through * (roughness / 0.12 * tillage * facing)[..., None]
+    vv = 0.06 * (1 - through) + per_moisture * (truth + 0.045)
     vh = 0.02 * (1 - through) + 0.04 * vv
-    vv, vh = (np.where(seen, v * random.normal(1, _SPECKLE, v.shape), np.nan) for v in (vv, vh))
+    vv, vh = (v * random.normal(1, _SPECKLE * noisy, v.shape) for v in (vv, vh))
+    coarse_surface, coarse_brightness = _coarsened(surface), _coarsened(brightness)
+    coarse_brightness += random.normal(0, _COARSE_NOISE, coarse_brightness.shape)
+    brightness += random.normal(0, _FINE_NOISE * noisy, truth.shape)
+    if by_radar:
+        wetter = _apply(emit, truth + 0.01, surface) - _apply(emit, truth, surface)
+        beta = _coarsened(wetter / 0.01) / _coarsened(per_moisture)
+        soil = vv - _CANOPY * vh
+        split = _repeated(beta) * (soil - _repeated(_coarsened(soil)))
+        brightness = _repeated(coarse_brightness) + split / (1 - 0.04 * _CANOPY)
+    fine_brightness, vv, vh = (np.where(seen, each, np.nan) for each in (brightness, vv, vh))
     cloudless = np.where(
         random.random(truth.shape) < 0.6, warmth + random.normal(0, 1, truth.shape), np.nan
     )
@@ -71,8 +96,7 @@ def simulated_pair(grid: Grid, first_day: str, days: int) -> tuple[xr.Dataset, x
         "land_cover": crops,
     }
 
-    surface, brightness = _coarsened(surface), _coarsened(brightness)
-    brightness += random.normal(0, _COARSE_NOISE, brightness.shape)
+    surface, brightness = coarse_surface, coarse_brightness
     coarse = dict(zip((*_SURFACE, "incidence_angle"), np.moveaxis(surface, -1, 0), strict=True))
     coarse |= {"brightness_temperature": brightness, "precipitation": _coarsened(rain)}
     coarse["soil_moisture"] = _apply(retrieve, brightness, surface)
@@ -100,6 +124,10 @@ def _apply(kernel: Callable, values: np.ndarray, surface: np.ndarray) -> np.ndar
 def _coarsened(values: np.ndarray) -> np.ndarray:
     rows, cols = (size // _FACTOR for size in values.shape[:2])
     return values.reshape(rows, _FACTOR, cols, _FACTOR, *values.shape[2:]).mean(axis=(1, 3))
+
+
+def _repeated(values: np.ndarray) -> np.ndarray:
+    return values.repeat(_FACTOR, 0).repeat(_FACTOR, 1)
 
 
 def _cube(fields: dict[str, np.ndarray], grid: Grid, times: np.ndarray) -> xr.Dataset:

@@ -1,3 +1,5 @@
+import json
+import signal
 import sys
 
 import h5py
@@ -16,6 +18,8 @@ import smgrid
 from helpers import NINE, flagged
 from smgrid import SmgridError
 from smgrid.cli.app import app
+from smgrid.cube import write
+from smgrid.methods.downscale import smooth
 from smgrid.methods.downscale.models import disaggregated
 from smgrid.methods.downscale.regions import Nest, Region
 from smgrid.synthetic.fine import simulated_pair
@@ -37,7 +41,7 @@ def day(pair):
 
 
 def on(day, coarse, fine, method="two-layer", **options):
-    return smgrid.downscale(coarse, fine, method, start=day, end=day, **options)
+    return smgrid.downscale(coarse, fine, method, start=day, end=day, score=False, **options)
 
 
 def test_single_channel_gives_nasa_s_own_retrieval(data):
@@ -107,7 +111,7 @@ def test_features_match_xarray(pair):
         np.testing.assert_allclose(region.as_map(found[name]), values, rtol=1e-4, atol=1e-7)
 
 
-@pytest.mark.parametrize("method", ["two-layer", "one-layer", "one-layer-radar"])
+@pytest.mark.parametrize("method", ["two-layer", "one-layer", "one-layer-radar", "residual"])
 def test_no_later_day_and_nothing_that_comes_with_a_scene_leaks(pair, day, method):
     coarse, fine = pair
     later = fine.time > np.datetime64(f"{day}T12")
@@ -123,7 +127,7 @@ def test_no_later_day_and_nothing_that_comes_with_a_scene_leaks(pair, day, metho
     # Nor does the day's own radar, or its being one of many days.
     today = fine.time.dt.strftime("%F") == day
     quiet = fine.assign({name: fine[name].where(~today, 0.5) for name in SCENE[2:]})
-    many = smgrid.downscale(coarse.chunk(y=2), quiet.chunk(x=7), method, **forest)
+    many = smgrid.downscale(coarse.chunk(y=2), quiet.chunk(x=7), method, score=False, **forest)
     xr.testing.assert_equal(many.sel(time=[expected.time.values[0]]).compute(), expected)
 
 
@@ -280,3 +284,112 @@ def test_single_channel_takes_a_granule_a_store_and_any_layout(data, pair, tmp_p
     xr.testing.assert_equal(smgrid.single_channel(tmp_path / "cube.zarr"), expected)
     points = smgrid.single_channel(cube.stack(cell=("y", "x")))
     xr.testing.assert_equal(points, expected.stack(cell=("y", "x")))
+
+
+def cubes_of(truth, seen, factor=3):
+    """A (y, x, time) array as a coarse cube, and as a fine one that has only what is ``seen``."""
+    coords = {
+        dim: np.arange(size, dtype=float) for dim, size in zip("yx", truth.shape, strict=False)
+    }
+    coords["time"] = xr.date_range("2020-06-01", periods=truth.shape[2])
+    fine = xr.DataArray(np.float32(truth), coords).to_dataset(name="soil_moisture")
+    return fine.coarsen(y=factor, x=factor).mean(), fine.where(np.broadcast_to(seen, truth.shape))
+
+
+def holdout_of(product):
+    return json.loads(product.attrs["smgrid_downscale"])["holdout"]
+
+
+@given(st.integers(0, 99), st.integers(2, 5))
+def test_the_surface_keeps_each_mean_and_stays_possible(seed, factor):
+    random = np.random.default_rng(seed)
+    coarse = np.float32(random.choice([0.02, 0.05, 0.5, np.nan], (5, 6)))
+    fine = smooth.moisture_surface(coarse, factor)
+    np.testing.assert_allclose(fine.reshape(5, factor, 6, factor).mean((1, 3)), coarse, atol=1e-6)
+    assert not (fine < 0.02 - 1e-6).any()
+
+
+def test_smooth_restores_a_wave_and_regions_leave_no_seam():
+    y, x, _ = np.indices((60, 90, 2))
+    truth = 0.25 + 0.1 * np.sin(x / 7) * np.cos(y / 9)
+    whole, cut = (
+        smgrid.downscale(*cubes_of(truth, False), "smooth", region_cells=side).soil_moisture
+        for side in (192, 15)
+    )
+    assert abs(whole - truth)[6:-6, 6:-6].max() < 5e-4  # repeating is out by 0.014
+    assert abs(whole - cut).max() < 5e-5
+
+
+@pytest.mark.parametrize("lasting", [True, False])
+def test_residual_learns_a_lasting_pattern_and_nothing_from_noise(lasting):
+    random, (y, x, day) = np.random.default_rng(0), np.indices((45, 60, 12))
+    pattern = 0.02 * random.normal(size=(45, 60, 1 if lasting else 12))
+    truth, seen = (
+        0.25 + 0.05 * np.sin(x / 9 + day) * np.cos(y / 9) + pattern,
+        (x + 20 * day) % 60 < 30,
+    )
+    coarse, fine = cubes_of(truth, seen)
+    fine = fine.assign({name: (("y", "x"), random.normal(size=(45, 60))) for name in "abc"})
+    options = {"start": "2020-06-12", "region_cells": 30}
+    ours, plain = (smgrid.downscale(coarse, fine, m, **options) for m in ("residual", "smooth"))
+    errors = [(each.soil_moisture[..., 0] - truth[..., -1]).std() for each in (ours, plain)]
+    assert errors[0] / errors[1] < (0.25 if lasting else 1.02)
+    scores = holdout_of(ours)["ubrmse"]
+    assert (scores["residual"] < 0.3 * scores["smooth"]) == lasting
+    # The steps across the regions' edge, beside those across the other coarse cells' edges.
+    steps = abs((ours - plain).soil_moisture.diff("x")).mean(["y", "time"])[2::3]
+    assert steps[9] < 1.3 * np.delete(steps.values, 9).max() + 1e-4
+
+
+def test_a_run_scores_itself_on_cells_that_it_has_not_seen_and_warns_if_it_lost():
+    y, x, day = np.indices((48, 48, 3))
+    coarse, fine = cubes_of(0.1 + 0.004 * x + 0.001 * y + 0.01 * day, y < 36)
+    # One neighbour would have no error at all on its own training cells.
+    with pytest.warns(UserWarning, match="one-layer lost to smooth .* method='smooth'"):
+        product = smgrid.downscale(coarse, fine, "one-layer", regressor=KNeighborsRegressor(1))
+    scores = holdout_of(product)
+    assert scores["scenes"] == 3
+    assert 0.2 < scores["n"] / fine.soil_moisture.count() < 0.5
+    assert scores["ubrmse"]["repeat"] == pytest.approx(
+        np.hypot(0.004, 0.001) * (2 / 3) ** 0.5, 1e-3
+    )
+    assert holdout_of(smgrid.downscale(coarse, fine * np.nan, "smooth"))["n"] == 0
+
+
+def test_runs_of_days_are_written_through_the_disk_and_resume(pair, tmp_path, monkeypatch):
+    expected = smgrid.downscale(*pair, "smooth", region_cells=24, score=False)
+    for name, cube in zip("cf", pair, strict=True):
+        smgrid.write(cube, tmp_path / name)
+    lazy = smgrid.downscale(tmp_path / "c", tmp_path / "f", "smooth", region_cells=24, score=False)
+    with monkeypatch.context() as patch:
+        patch.setattr(write, "_write_blocks", lambda *_: signal.default_int_handler(2, None))
+        with pytest.raises(KeyboardInterrupt):
+            smgrid.write(lazy, tmp_path / "out")
+    pieces = sorted(tmp_path.glob("out.partial/*/scratch/runs/soil_moisture-*/c/0/0/*"))
+    assert len(pieces) > 6
+    pieces[0].unlink()
+    kept = pieces[1].stat().st_mtime_ns
+    with monkeypatch.context() as patch:
+        patch.setattr(write, "seal", lambda *_: signal.default_int_handler(2, None))
+        with pytest.raises(KeyboardInterrupt):
+            smgrid.write(lazy, tmp_path / "out")
+    assert pieces[1].stat().st_mtime_ns == kept
+    smgrid.write(lazy, tmp_path / "out")
+    xr.testing.assert_equal(smgrid.open_cube(tmp_path / "out").load(), expected)
+
+
+def test_persisted_inputs_give_the_same_values(pair, day, client):
+    held = [cube.chunk(x=9).persist() for cube in pair]
+    xr.testing.assert_equal(on(day, *held, "smooth").compute(), on(day, *pair, "smooth"))
+
+
+def test_on_real_smap_residual_beats_smooth_and_smooth_beats_repeat(data, tmp_path):
+    cube = smgrid.ingest(data / "formats" / "smap-l3", tmp_path / "iowa")
+    truth = cube.soil_moisture[:42, :84, ::2].values
+    _, x, day = np.indices(truth.shape)
+    pair, errors = cubes_of(truth, (x - 28 * day) % 84 < 42), []
+    for method in ("repeat", "smooth", "residual"):
+        found = smgrid.downscale(*pair, method, history_days=8, start="2020-06-09", score=False)
+        modelled = found.soil_moisture.where(~flagged(found, "observed"))
+        errors.append((modelled - truth[..., 8:]).std())
+    assert errors[2] <= errors[1] < 0.76 * errors[0]

@@ -1,5 +1,6 @@
-"""``downscale``: check the two cubes, and make one task for each region and day."""
+"""``downscale``: check the two cubes, and make one task for each region and run of days."""
 
+import re
 from collections import defaultdict
 from itertools import pairwise, product
 
@@ -9,25 +10,37 @@ import numpy as np
 import xarray as xr
 from sklearn.base import BaseEstimator
 
-from smgrid.core.errors import SmgridError, option
+from smgrid.core.errors import SmgridError, option, warn
 from smgrid.core.options import check_choice, check_number
 from smgrid.core.variables import VARIABLES, coded
 from smgrid.cube.normalise import as_given, normalised
+from smgrid.cube.runs import IN_RUNS
 from smgrid.cube.schema import RAIN_IN_FILL, provenance, source_of
 from smgrid.grids.slots import Moment, Slots
 from smgrid.ingestion.inputs import CubeLike, as_dataset
+from smgrid.methods.downscale import holdout
+from smgrid.methods.downscale.holdout import BASELINES
 from smgrid.methods.downscale.models import (
     FEWEST_ROWS,
     Flag,
     Importances,
     Settings,
-    downscale_day,
     regressor_named,
 )
-from smgrid.methods.downscale.regions import BRIGHTNESS, OBSERVED, RADAR, RAIN, Nest, Region
+from smgrid.methods.downscale.regions import BRIGHTNESS, OBSERVED, RADAR, RAIN, Nest
 from smgrid.methods.downscale.single_channel import LIMITS, check_inputs
+from smgrid.methods.downscale.tasks import Job, downscale_run
 
-METHODS = ("two-layer", "one-layer", "one-layer-radar", "repeat", "active-passive")
+METHODS = (
+    "two-layer",
+    "one-layer",
+    "one-layer-radar",
+    "repeat",
+    "active-passive",
+    "smooth",
+    "residual",
+)
+_LONGEST_RUN, _FEWEST_TASKS = 128, 8  # steps in one task, which bound its memory
 _FLAG = coded(Flag, "where each value comes from, and why; 0 where there is none")
 
 
@@ -47,10 +60,12 @@ def downscale(
     max_rows: int = 20_000,
     seed: int = 0,
     importances: bool = False,
+    score: bool = True,
 ) -> xr.Dataset:
     """Fill the gaps of a fine product from a coarse one, after Mao et al. (2019).
 
-    Lazy if either input is, and eager if not, with the same numbers. See docs/downscaling.md.
+    Lazy if either input is, and eager if not, with the same numbers. A few scenes are scored at
+    once. See docs/downscaling.md.
 
     Parameters
     ----------
@@ -63,8 +78,10 @@ def downscale(
         coarse one. ``two-layer`` needs its ``brightness_temperature``. The methods that use radar
         need ``backscatter_vv`` and ``backscatter_vh`` (linear). Any other maps are ancillaries.
     method
-        ``two-layer``; ``one-layer``, or ``one-layer-radar`` with radar history among its features;
-        ``repeat`` for the coarse value; or ``active-passive``, which needs that day's radar.
+        ``residual`` measures best: it learns what the scenes have beyond ``smooth``, a surface that
+        keeps each coarse mean. The paper's are ``two-layer``; ``one-layer``, or ``one-layer-radar``
+        with radar history; ``repeat``, the coarse value; and ``active-passive``, from that day's
+        radar.
     regressor
         ``forest``, ``linear``, ``xgboost``, or any scikit-learn regressor.
     training
@@ -87,6 +104,9 @@ def downscale(
     importances
         Also give each feature's mean ``importance``, if the regressor has them. The result is
         then in memory.
+    score
+        Hide blocks of up to eight scenes, and score the method there beside ``repeat`` and
+        ``smooth``. The scores are under ``holdout`` in the attribute ``smgrid_downscale``.
 
     Returns
     -------
@@ -98,6 +118,11 @@ def downscale(
     ------
     SmgridError
         For a bad option, grids that do not nest or share no slot, or a variable that is missing.
+
+    Warns
+    -----
+    UserWarning
+        If ``repeat`` or ``smooth`` scored better than the method.
 
     Examples
     --------
@@ -122,25 +147,21 @@ def downscale(
     nest = Nest.of(coarse, fine, every_slot)
     coarse_names, fine_names = _needed(nest, settings, source_of(coarse), source_of(fine))
     days = _days(nest, coarse, start, end)
-    reach = 2 * history_days + 15  # a training day's own history, or an ancillary's last value
-    kept = slice(max(days.start - int(reach / nest.step_days), 0), days.stop)
-    large, small = nest.coarse[coarse_names].isel(time=kept), nest.fine[fine_names].isel(time=kept)
-
-    rows, columns = (_spans(large.sizes[axis], region_cells // nest.factor) for axis in "yx")
-    seconds = nest.fine["time"].values.astype("datetime64[s]").astype(np.int64)
-    blocks = np.empty((2, len(rows), len(columns), len(days)), object)
-    shares = []
-    for (i, y), (j, x) in product(enumerate(rows), enumerate(columns)):
-        cells = [slice(each.start * nest.factor, each.stop * nest.factor) for each in (y, x)]
-        parts = large.isel(y=y, x=x), small.isel(y=cells[0], x=cells[1])
-        region = dask.delayed(Region.of, pure=True)(*parts, nest.ancillaries, nest.step_days)
-        shape = (*(each.stop - each.start for each in cells), 1)
-        for k, day in enumerate(days):
-            seeds = (seed, i, j, abs(int(seconds[day])))
-            task = dask.delayed(downscale_day, pure=True)(region, day - kept.start, settings, seeds)
-            for part, dtype in enumerate((np.float32, np.uint8)):
-                blocks[part, i, j, k] = dask.array.from_delayed(task[part], shape, dtype)
-            shares.append(task[2])
+    job = Job(nest, nest.coarse[coarse_names], nest.fine[fine_names], settings, seed)
+    rows, columns = (_spans(nest.coarse.sizes[axis], region_cells // nest.factor) for axis in "yx")
+    areas = {
+        (i, j): job.area(y, x, i, j)
+        for (i, y), (j, x) in product(enumerate(rows), enumerate(columns))
+    }
+    length = int(np.clip(len(days) * len(areas) // _FEWEST_TASKS, 1, _LONGEST_RUN))
+    runs = [days[first : first + length] for first in range(0, len(days), length)]
+    blocks, shares = np.empty((2, len(rows), len(columns), len(runs)), object), []
+    for ((i, j), area), (k, run) in product(areas.items(), enumerate(runs)):
+        task = job.task(downscale_run, area, run)
+        shape = (*(each.stop - each.start for each in area.own), len(run))
+        for part, dtype in enumerate((np.float32, np.uint8)):
+            blocks[part, i, j, k] = dask.array.from_delayed(task[part], shape, dtype)
+        shares.append(task[2])
 
     record = {
         "coarse": source_of(coarse),
@@ -155,12 +176,20 @@ def downscale(
         "max_rows": int(max_rows),
         "seed": int(seed),
     }
+    if score:
+        record["holdout"] = holdout.record_of(job.trials([*areas.values()], days))
     result = _named_as(given, _labelled(blocks, nest, days, coarse, record))
     if importances:
         result, shares = dask.compute(result, shares)
-        return result.assign(importance=_mean_importance(shares))
-    lazy = any(array.chunks for array in (*large.values(), *small.values()))
-    return result if lazy else result.compute()
+        result = result.assign(
+            importance=_mean_importance([each for run in shares for each in run])
+        )
+    elif not any(array.chunks for array in (*job.coarse.values(), *job.fine.values())):
+        result = result.compute()
+    result.encoding[IN_RUNS] = True
+    if score and (warning := holdout.loss_warning(method, record["holdout"])):
+        warn(warning)
+    return result
 
 
 def _is_geographic(cube: xr.Dataset) -> bool:
@@ -193,11 +222,16 @@ def _needed(nest: Nest, settings: Settings, coarse: str, fine: str) -> tuple[lis
         large, small = [*large, BRIGHTNESS], list(OBSERVED)
     elif settings.uses_history:
         small += RADAR
+    elif settings.method == "residual":
+        large += [BRIGHTNESS] * (BRIGHTNESS in nest.coarse)
+        small = [name for name in OBSERVED if name in nest.fine]
+    elif settings.method in BASELINES:
+        return large, small
     for cube, names, source in ((nest.coarse, large, coarse), (nest.fine, small, fine)):
         if missing := [name for name in names if name not in cube]:
             raise SmgridError(
                 f"{source} has no {' or '.join(missing)}, which {settings.method} needs. Ingest it "
-                f"with {option('retrieval_inputs', True)}, or choose the method one-layer."
+                f"with {option('retrieval_inputs', True)}, or choose the method residual."
             )
     rain = [name for name in RAIN if name in nest.coarse and name not in nest.ancillaries]
     return large + rain, small + list(nest.ancillaries)
@@ -232,9 +266,9 @@ def _labelled(
     marks = dict(located)
     if earlier := coarse["soil_moisture"].attrs.get(RAIN_IN_FILL):
         marks[RAIN_IN_FILL] = earlier
-    elif set(RAIN) & set(record["ancillaries"]) and "layer" in record["method"]:
+    elif set(RAIN) & set(record["ancillaries"]) and re.search("layer|residual", record["method"]):
         marks[RAIN_IN_FILL] = f"{record['method']} downscaling"
-    moisture, flag = (dask.array.block(each.tolist()).rechunk({2: -1}) for each in blocks)
+    moisture, flag = (dask.array.block(each.tolist()) for each in blocks)
     variables = {
         "soil_moisture": (("y", "x", "time"), moisture, VARIABLES["soil_moisture"] | marks),
         "flag": (("y", "x", "time"), flag, _FLAG | located),

@@ -1,7 +1,8 @@
 """The models that downscale one region on one day.
 
-``one-layer`` and ``two-layer`` train a regressor. ``active-passive`` splits the coarse brightness
-temperature (TB) by the radar's backscatter, as in Eq. 1 of Mao et al. (2019):
+``smooth`` and ``residual`` have files of their own. ``one-layer`` and ``two-layer`` train a
+regressor. ``active-passive`` splits the coarse brightness temperature (TB) by the radar's
+backscatter, as in Eq. 1 of Mao et al. (2019):
 
 TB(fine) = TB(coarse) + beta ((vv(fine) - vv(coarse)) + gamma (vh(coarse) - vh(fine)))
 """
@@ -18,14 +19,13 @@ from sklearn.linear_model import LinearRegression
 from smgrid.core.errors import SmgridError
 from smgrid.core.extras import require
 from smgrid.core.options import check_choice
-from smgrid.methods.downscale.regions import BRIGHTNESS, RADAR, Region
+from smgrid.methods.downscale import residual
+from smgrid.methods.downscale.regions import BRIGHTNESS, RADAR, Features, Region
 from smgrid.methods.downscale.single_channel import LIMITS, retrieved
 
 FEWEST_ROWS = 50  # to train a model on
 _FEWEST_PAIRS = 3  # to fit a slope to
-_CLASSES = "land_cover"  # the one feature that holds classes, not amounts
 
-Features = dict[str, np.ndarray]
 Importances = dict[tuple[str, str], float]  # by the target variable and the feature
 
 
@@ -54,18 +54,27 @@ class Settings:
         return self.method in ("two-layer", "one-layer-radar")
 
 
+def prepared(region: Region, method: str) -> Region:
+    """With what the method works out once for all days."""
+    if method == "residual":
+        return residual.with_details(region)
+    return residual.with_surface(region) if method == "smooth" else region
+
+
 def downscale_day(
     region: Region, day: int, settings: Settings, seeds: tuple[int, ...]
 ) -> tuple[np.ndarray, np.ndarray, Importances]:
-    """Maps of soil moisture and flags, with a time axis of one; and the features' importances."""
+    """Each cell's soil moisture and flags, and the features' importances."""
     moisture = region.fine["soil_moisture"][:, day].copy()
     coarse = region.of_parent("soil_moisture", np.arange(moisture.size), day)
     flags = np.where(np.isnan(moisture), 0, Flag.OBSERVED).astype(np.uint8)
-    gap = np.flatnonzero(np.isnan(moisture) & ~np.isnan(coarse))
+    gap = np.flatnonzero(np.isnan(moisture) & ~np.isnan(coarse) & region.is_own())
     values, reasons = np.full(gap.size, np.nan), np.zeros(gap.size, np.uint8)
     importances: Importances = {}
     if gap.size and settings.method == "active-passive":
         values, reasons = _active_passive(region, day, gap, settings)
+    elif gap.size and settings.method in ("smooth", "residual"):
+        values, reasons, importances = _from_surface(region, day, gap, settings, seeds)
     elif gap.size and settings.method != "repeat":
         values, reasons, importances = _by_regression(region, day, gap, settings, seeds)
     modelled = ~np.isnan(values)
@@ -73,7 +82,29 @@ def downscale_day(
     flags[gap] = reasons | np.where(modelled, Flag.MODELLED, Flag.COARSE_VALUE)
     if settings.keep_mean:
         _keep_mean(*(each.reshape(-1, region.factor**2) for each in (moisture, flags, coarse)))
-    return region.as_map(moisture)[..., None], region.as_map(flags)[..., None], importances
+    return moisture, flags, importances
+
+
+def _from_surface(
+    region: Region, day: int, gap: np.ndarray, settings: Settings, seeds: tuple[int, ...]
+) -> tuple[np.ndarray, np.ndarray, Importances]:
+    values, reasons = region.fine[residual.SMOOTH][gap, day], np.zeros(gap.size, np.uint8)
+    importances: Importances = {}
+    if settings.method == "smooth":
+        return values, reasons, importances
+    random, steps = np.random.default_rng(seeds), region.steps(settings.history_days)
+    rows = residual.training_rows(region, day, steps, settings.training, settings.max_rows, random)
+    if rows[0].size < FEWEST_ROWS:
+        return values, reasons | np.uint8(Flag.NO_TRAINING), importances
+
+    def regression(known: Features, target: np.ndarray, wanted: Features) -> np.ndarray:
+        seed = int(random.integers(2**31))
+        found, shares = _predict(settings.regressor, known, target, wanted, seed)
+        importances.update({("soil_moisture", name): share for name, share in shares.items()})
+        return found
+
+    found = values + residual.predicted(region, rows, gap, day, steps, regression)
+    return np.maximum(found, values / 2), reasons, importances
 
 
 def _by_regression(
@@ -170,7 +201,7 @@ def _predict(
     for name, values in known.items():
         if (present := values[~np.isnan(values)]).size:
             both = np.r_[values, wanted[name]]
-            if name == _CLASSES:
+            if name == residual.CLASSES:
                 own = [both == each for each in np.unique(present)]
             else:
                 filled = np.where(np.isnan(both), np.median(present), both)

@@ -15,6 +15,7 @@ OBSERVED = ("soil_moisture", BRIGHTNESS, *RADAR)
 RAIN = tuple(f"rain_{days}_days_ago" for days in range(3))
 # These come with a scene and are absent in its gaps, so they cannot be ancillaries.
 _OF_THE_SCENE = (*OBSERVED, *RETRIEVAL_INPUTS, "retrieval_count", "acquisition_time", "flag")
+Features = dict[str, np.ndarray]
 _STALE_DAYS = 14  # how long an ancillary's value is used, as for temperature under cloud
 
 
@@ -129,6 +130,7 @@ class Region:
     coarse: dict[str, np.ndarray]
     ancillaries: tuple[str, ...]
     step_days: float
+    own: tuple[slice, slice] = (slice(None), slice(None))  # the fine cells that are not its margin
 
     @classmethod
     def of(
@@ -159,9 +161,29 @@ class Region:
             large[name] = _mean(small[name].reshape(rows * columns, factor**2, -1), axis=1)
         return cls((rows, columns), factor, small, large, (*ancillaries, *places), step_days)
 
+    @property
+    def size(self) -> int:
+        return self.shape[0] * self.shape[1] * self.factor**2
+
     def as_map(self, cells: np.ndarray) -> np.ndarray:
-        nested = cells.reshape(*self.shape, self.factor, self.factor).swapaxes(1, 2)
-        return nested.reshape(self.shape[0] * self.factor, -1)
+        nested = cells.reshape(*self.shape, self.factor, self.factor, -1).swapaxes(1, 2)
+        return nested.reshape(self.shape[0] * self.factor, -1, *cells.shape[1:])
+
+    def as_cells(self, values: np.ndarray) -> np.ndarray:
+        return values.reshape(self.shape[0], self.factor, -1, self.factor).swapaxes(1, 2).ravel()
+
+    def coarse_maps(self, name: str) -> np.ndarray:
+        return self.coarse[name].reshape(*self.shape, -1)
+
+    def is_own(self) -> np.ndarray:
+        inside = np.zeros(np.multiply(self.shape, self.factor), bool)
+        inside[self.own] = True
+        return self.as_cells(inside)
+
+    def blocks_of(self, cells: np.ndarray, side: int) -> tuple[np.ndarray, np.ndarray]:
+        """The square of ``side`` coarse cells that each is in, and its row plus column."""
+        rows, columns = np.divmod(cells // self.factor**2, self.shape[1])
+        return rows // side * self.shape[1] + columns // side, rows // side + columns // side
 
     def steps(self, days: float) -> int:
         return max(int(days / self.step_days + 1e-9), 1)
@@ -176,27 +198,32 @@ class Region:
         """The features of Mao et al.'s Table 2, from the steps before each day only."""
         features = {}
         for name in RADAR:
-            small = _window(self.fine[name], cells, days - 1, steps)
-            large = _window(self.coarse[name], cells // self.factor**2, days - 1, steps)
+            small = window(self.fine[name], cells, days - 1, steps)
+            large = window(self.coarse[name], cells // self.factor**2, days - 1, steps)
             mean, parent, short = _mean(small), _mean(large), name.removeprefix("backscatter_")
             features[f"{short} mean"], features[f"{short} coarse mean"] = mean, parent
             features[f"{short} spread"] = np.sqrt(_mean((small - mean[:, None]) ** 2))
             features[f"{short} contrast"] = mean - parent
         return features
 
-    def land(self, cells: np.ndarray, days: np.ndarray) -> dict[str, np.ndarray]:
-        """The ancillaries. One that changes gives its latest value, up to 14 days old."""
+    def land(self, cells: np.ndarray, days: np.ndarray) -> Features:
+        """The ancillaries, and the rain."""
+        features = self.latest(self.ancillaries, cells, days)
+        for name in (name for name in RAIN if name in self.coarse and name not in features):
+            features[name] = self.of_parent(name, cells, days)
+        return features
+
+    def latest(self, names: tuple[str, ...], cells: np.ndarray, days: np.ndarray) -> Features:
+        """A variable that changes gives its latest value, up to 14 days old."""
         features = {}
-        for name in self.ancillaries:
+        for name in names:
             values = self.fine[name]
             if values.ndim == 1:
                 features[name] = values[cells]
             else:
-                steps = 1 if name in RAIN else 1 + self.steps(_STALE_DAYS)
-                recent = _window(values, cells, days, steps)
+                steps = 1 if name.startswith(RAIN) else 1 + self.steps(_STALE_DAYS)
+                recent = window(values, cells, days, steps)
                 features[name] = recent[np.arange(cells.size), (~np.isnan(recent)).argmax(axis=1)]
-        for name in (name for name in RAIN if name in self.coarse and name not in features):
-            features[name] = self.of_parent(name, cells, days)
         return features
 
     def steps_since_seen(self, day: int, steps: int) -> np.ndarray:
@@ -205,10 +232,13 @@ class Region:
         return (seen.argmax(axis=1) + 1) * seen.any(axis=1) if day else np.zeros(len(seen), int)
 
 
-def _window(series: np.ndarray, cells: np.ndarray, last: np.ndarray, steps: int) -> np.ndarray:
-    """Each cell's values from its ``last`` step backwards."""
-    when = last[:, None] - np.arange(min(steps, series.shape[1]))
-    return np.where(when >= 0, series[cells[:, None], np.maximum(when, 0)], np.float32(np.nan))
+def window(series: np.ndarray, cells: np.ndarray, last: np.ndarray, steps: int) -> np.ndarray:
+    """Each cell's values from its ``last`` step backwards. Those before the first are NaN."""
+    values = np.full((cells.size, steps), np.nan, np.float32)
+    for step in np.unique(last[last >= 0]):
+        rows, first = np.flatnonzero(last == step), max(step - steps + 1, 0)
+        values[rows, : step + 1 - first] = series[cells[rows], first : step + 1][:, ::-1]
+    return values
 
 
 def _mean(values: np.ndarray, axis: int = -1) -> np.ndarray:
