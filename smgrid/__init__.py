@@ -34,6 +34,7 @@ if _TYPE_CHECKING:
     from smgrid.stats.collocation import three_cornered_hat, triple_collocation
     from smgrid.stats.metrics import metrics
     from smgrid.synthetic.granules import sample
+    from smgrid.viewer.server import view
     from smgrid.writers.export import export
     from smgrid.writers.store import write
 
@@ -69,6 +70,7 @@ __all__ = [
     "triple_collocation",
     "validate",
     "verify",
+    "view",
     "write",
 ]
 
@@ -100,6 +102,7 @@ _HOMES = {
     "triple_collocation": "smgrid.stats.collocation",
     "validate": "smgrid.methods.validation.validate",
     "verify": "smgrid.cube.open",
+    "view": "smgrid.viewer.server",
     "write": "smgrid.writers.store",
 }
 

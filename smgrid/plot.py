@@ -37,9 +37,6 @@ _Time: TypeAlias = str | datetime.date | np.datetime64
 _RECENT_SLOTS = 16  # one cycle of SMAP's orbit, in slots of 12 hours
 _MOST_VALUES = 25_000_000  # to read at once
 _DRAWN = (*LAYERS, "soil_moisture_smoothed", "soil_moisture_uncertainty", "precipitation")
-_COLOURS = dict.fromkeys((*LAYERS, "soil_moisture_smoothed", "truth"), "YlGnBu")
-_COLOURS |= dict.fromkeys(("soil_moisture_uncertainty", "rmse", "ubrmse"), "magma_r")
-_COLOURS |= {"precipitation": "Blues"}
 _COMPARED = ("product", "method")  # the dimensions that have a box for each label
 _SUBSETS = ("subset", "rain", "season", "layer")  # the first label of each is the default
 _SCORE_NAMES = {"pearson": "R", "ubrmse": "ubRMSE", "mbd": "bias", "spearman": "Spearman's rho"}
@@ -106,7 +103,7 @@ def map(
         if limits[0] >= limits[1]:
             raise SmgridError(f"The colours would run from {limits[0]:g} to {limits[1]:g}.")
         text = _with_units(name.replace("_", " "), array)
-        scale = maps.Scale(text, cmap or _COLOURS.get(name, "viridis"), limits)
+        scale = maps.Scale(text, cmap or maps.COLOURS.get(name, "viridis"), limits)
         maps.colour_bar(maps.draw_map(ax, geometry, values, scale), ax, values, scale)
     when = array.coords.get("time")
     if when is not None and when.ndim == 0 and when.dtype.kind == "M":

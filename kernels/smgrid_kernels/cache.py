@@ -115,10 +115,10 @@ def _folder() -> Path:
     versions = (sys.version, numba.__version__, llvmlite.__version__, np.__version__)
     settings = sorted(pair for pair in os.environ.items() if pair[0].startswith("NUMBA_"))
     key = hashlib.sha256(repr((sources, versions, settings, platform.libc_ver())).encode())
-    return _root() / f"kernels-{key.hexdigest()[:16]}"
+    return cache_root() / f"kernels-{key.hexdigest()[:16]}"
 
 
-def _root() -> Path:
+def cache_root() -> Path:
     if chosen := os.environ.get("SMGRID_CACHE_DIR"):
         return Path(chosen).expanduser()
     usual = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")

@@ -26,6 +26,7 @@ from smgrid.cli import (
     report,
     sm2rain,
     validate,
+    view,
 )
 from smgrid.cli.terminal import reporting
 from smgrid.core.errors import spelled, typed_arguments
@@ -51,6 +52,7 @@ for command in (
     downscale.downscale,
     drought.drought,
     aggregate.aggregate,
+    view.view,
     report.report,
     export.export,
     info.info,
@@ -80,7 +82,7 @@ def _options(
     """Seamless soil moisture records from SMAP retrievals and rainfall.
 
     Try demo first. With only a place and a period, build does the whole job. With a folder of
-    granules, run ingest, gapfill, and then report or export. With one site's table, gapfill
+    granules, run ingest, gapfill, and then view, report or export. With one site's table, gapfill
     alone will do. `smgrid COMMAND --help` has examples.
     """
 

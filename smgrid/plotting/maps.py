@@ -6,15 +6,22 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Colormap, ListedColormap, Normalize
+from matplotlib.collections import LineCollection
+from matplotlib.colors import Colormap, ListedColormap, Normalize, to_hex
 from matplotlib.patches import Patch
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 
+from smgrid.core.variables import LAYERS
 from smgrid.grids.geometry import Geometry, Index, signed_longitude
+from smgrid.plotting.outlines import STYLES, outlines
 from smgrid.plotting.style import BLANK, FILL, RETRIEVAL, add_legend, label
 
 _MOST_CELLS = 800  # along one side: a page shows no more
+_MOST_VECTORS = 1500  # points of outlines; more are drawn as an image, which is smaller
+COLOURS = dict.fromkeys((*LAYERS, "soil_moisture_smoothed", "truth"), "YlGnBu")
+COLOURS |= dict.fromkeys(("soil_moisture_uncertainty", "rmse", "ubrmse"), "magma_r")
+COLOURS |= {"precipitation": "Blues"}
 _SHADES = 48  # few enough to compress well, and too many to see
 # Each drought class, by its name in a file: its words, and a colour after the US Drought Monitor's.
 _DROUGHT = {
@@ -77,7 +84,26 @@ def draw_map(
         look: dict = {"ms": 11, "mfc": "none", "mec": RETRIEVAL, "mew": 1.8, "path_effects": halo}
         axes.plot(east[ring], north[ring], "o", scalex=False, scaley=False, **look)
     _frame(axes, geometry)
+    if geometry.located:
+        _add_outlines(axes, geometry)
     return drawn
+
+
+def _add_outlines(axes: Axes, geometry: Geometry) -> None:
+    (west, east), (south, north) = sorted(axes.get_xlim()), sorted(axes.get_ylim())
+    # The limits of a map of points widen later, to fill the axes.
+    pad = 0 if geometry.gridded else max(east - west, north - south)
+    grain = max(east - west, north - south, 1e-3) / 500
+    for kind, lines in outlines(west - pad, south - pad, east + pad, north + pad, grain).items():
+        colour, width = STYLES[kind]
+        look: dict = {
+            "colors": colour,
+            "linewidths": width,
+            "zorder": 1.5 if geometry.gridded else 0.5,
+        }
+        if lines:
+            drawn = LineCollection(lines, rasterized=sum(map(len, lines)) > _MOST_VECTORS, **look)
+            axes.add_collection(drawn, autolim=False)
 
 
 def colour_bar(drawn: ScalarMappable, axes: Axes, values: np.ndarray, scale: Scale) -> None:
@@ -104,16 +130,14 @@ def draw_histogram(axes: Axes, values: np.ndarray, scale: Scale) -> None:
 
 def draw_classes(axes: Axes, geometry: Geometry, values: np.ndarray, names: dict[int, str]) -> None:
     """A map of codes, such as a status, with a legend of the ``names`` of the codes."""
-    if names.get(-2) == "unknown" or any(
-        names.get(code) == name for code, name in enumerate(_DROUGHT, -1)
-    ):
+    if _are_drought_classes(names):
         draw_drought(axes, geometry, values)
         add_legend(axes, drought_keys(), 3, below=True)
         return
     positions = np.full(values.shape, np.nan)
     for position, code in enumerate(names):
         positions[values == code] = position
-    colours = [colormaps["tab20"]((2 * i + i // 10) % 20) for i in range(max(len(names), 1))]
+    colours = [colour for _, colour in class_keys(names).values()] or [BLANK]
     draw_map(
         axes, geometry, positions, Scale("", ListedColormap(colours), (-0.5, len(colours) - 0.5))
     )
@@ -122,6 +146,19 @@ def draw_classes(axes: Axes, geometry: Geometry, values: np.ndarray, names: dict
         for name, colour in zip(names.values(), colours, strict=False)
     ]
     add_legend(axes, keys, 2, below=True)
+
+
+def class_keys(names: dict[int, str]) -> dict[int, tuple[str, str]]:
+    """The words and the colour of each code."""
+    if _are_drought_classes(names):
+        return dict(enumerate(_DROUGHT.values(), -1))
+    colours = (to_hex(colormaps["tab20"]((2 * i + i // 10) % 20)) for i in range(len(names)))
+    return dict(zip(names, zip(names.values(), colours, strict=True), strict=True))
+
+
+def _are_drought_classes(names: dict[int, str]) -> bool:
+    known = enumerate(_DROUGHT, -1)
+    return names.get(-2) == "unknown" or any(names.get(code) == name for code, name in known)
 
 
 def draw_drought(axes: Axes, geometry: Geometry, classes: np.ndarray) -> None:

@@ -27,7 +27,7 @@ from smgrid.plotting.style import (
 )
 from smgrid_kernels.dry_downs import collect_limbs, mark_dry_downs
 
-_Z_90 = NormalDist().inv_cdf(0.95)
+Z_90 = NormalDist().inv_cdf(0.95)
 _RAIN_ROOM = 0.26  # of the height
 _MOST_VECTORS = 1500  # slots; a longer series is embedded as a bitmap
 _CYCLE = np.timedelta64(8, "D")  # SMAP's repeat cycle, whose pattern would hide the seasons
@@ -81,7 +81,7 @@ def draw_series(axes: Axes, series: xr.Dataset, legend_below: bool = False) -> N
         joined = {"ls": "-", "lw": weight, "markevery": _alone(line) if time.size > 100 else None}
         plot(line, "soil moisture", color=FILL, **(dots if sparse else dots | joined))
     if "soil_moisture_uncertainty" in series and series["soil_moisture_uncertainty"].count():
-        half = _Z_90 * series["soil_moisture_uncertainty"].values
+        half = Z_90 * series["soil_moisture_uncertainty"].values
         look: dict = {"color": FILL, "alpha": 0.17, "lw": 0, "zorder": 2, "rasterized": dense}
         handles.append(axes.fill_between(time, line - half, line + half, label="90% band", **look))
     if "in_situ" in series:

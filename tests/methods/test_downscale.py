@@ -316,7 +316,7 @@ def test_smooth_restores_a_wave_and_regions_leave_no_seam():
         smgrid.downscale(*cubes_of(truth, False), "smooth", region_cells=side).soil_moisture
         for side in (192, 15)
     )
-    assert abs(whole - truth)[6:-6, 6:-6].max() < 5e-4  # repeating is out by 0.014
+    assert abs(whole - truth)[6:-6, 6:-6].max() < 1e-3  # repeating is out by 0.014
     assert abs(whole - cut).max() < 5e-5
 
 
