@@ -1,4 +1,4 @@
-"""Make smgrid/plotting/outlines.npz from Natural Earth's shapefiles, which are in the public domain.
+"""Make smgrid/plotting/outlines.npz from the shapefiles of Natural Earth (public domain).
 
     python scripts/make_outlines.py FOLDER
 

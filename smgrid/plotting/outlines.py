@@ -1,4 +1,4 @@
-"""Coasts and borders, from Natural Earth at 1:10 million. scripts/make_outlines.py made the file."""
+"""Coasts and borders from Natural Earth, 1:10 million, as scripts/make_outlines.py packs them."""
 
 from functools import cache
 from pathlib import Path
@@ -21,7 +21,7 @@ def outlines(
     for kind in STYLES:
         lines, low, high = _lines(kind)
         found[kind] = [
-            _thinned(lines[i], grain) + (turn, 0)
+            np.add(_thinned(lines[i], grain), (turn, 0))
             for turn in (-360, 0, 360)
             for i in np.flatnonzero(
                 (high >= (west - turn, south)).all(axis=1)

@@ -4,14 +4,16 @@ These functions use h5py's low-level interface, which scans a granule in a third
 """
 
 import math
+import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import cache, lru_cache
 from itertools import product
 
 import deflate
 import h5py
 import numpy as np
-from h5py import h5a, h5d, h5s, h5t, h5z
+from h5py import h5a, h5d, h5f, h5p, h5s, h5t, h5z
 from numpy.typing import DTypeLike
 
 from smgrid.core.paths import open_binary
@@ -26,13 +28,26 @@ def opened(path: str) -> Iterator[h5py.File]:
     """The open file. Any trouble with it, here or in the caller's block, is a ``GranuleError``."""
     try:
         with ExitStack() as stack:
-            handle = stack.enter_context(open_binary(path)) if "://" in path else path
-            # Each chunk is read once, so a chunk cache would only add a copy.
-            yield stack.enter_context(h5py.File(handle, "r", locking=False, rdcc_nbytes=0))
+            if "://" in path:
+                handle = stack.enter_context(open_binary(path))
+                yield stack.enter_context(h5py.File(handle, "r", locking=False, rdcc_nbytes=0))
+            else:
+                file = h5f.open(os.fsencode(path), h5f.ACC_RDONLY, _access())
+                yield stack.enter_context(h5py.File(file))
     except UnusableError as error:
         raise GranuleError(path, str(error)) from None
     except (OSError, KeyError, RuntimeError, ValueError, TypeError, IndexError) as error:
         raise GranuleError(path, _reason(error)) from error
+
+
+@cache
+def _access() -> h5p.PropFAID:
+    """Made once, as that takes as long as opening a small file."""
+    access = h5p.create(h5p.FILE_ACCESS)
+    elements, slots, _, eviction = access.get_cache()
+    access.set_cache(elements, slots, 0, eviction)  # each chunk is read once, so no cache
+    access.set_file_locking(False, ignore_when_disabled=False)
+    return access
 
 
 def _reason(error: Exception) -> str:
@@ -63,7 +78,7 @@ def numbers(array: h5d.DatasetID) -> np.ndarray:
     return values
 
 
-def text(owner: h5d.DatasetID | h5py.h5f.FileID, name: str) -> str:
+def text(owner: h5d.DatasetID | h5f.FileID, name: str) -> str:
     """A text attribute, of fixed length or not, or an empty string."""
     if not h5a.exists(owner, name.encode()):
         return ""
@@ -109,21 +124,29 @@ def _inflate_into(values: np.ndarray, array: h5d.DatasetID, where: tuple[slice, 
     shape, stored = layout.get_chunk(), array.dtype
     if math.prod(shape) < _SMALLEST_CHUNK:
         return False
-    size = math.prod(shape) * stored.itemsize
+    count = math.prod(shape)
+    size = count * stored.itemsize
     room = np.empty(size + size // 8 + 1024, np.uint8)  # gzip can add a little
-    for pieces in product(*map(_pieces, where, shape)):
-        corner, source, target = zip(*pieces, strict=True)
+    shuffled = filters == _SHUFFLED_GZIP
+    for corner, source, target in _chunks(tuple((w.start, w.stop) for w in where), shape):
         try:
             skipped, packed = array.read_direct_chunk(corner, out=room)
-            data = np.frombuffer(deflate.zlib_decompress(packed, size), np.uint8)
+            data = deflate.zlib_decompress(packed, size)
         except (OSError, RuntimeError, ValueError, deflate.DeflateError):
             return False
-        if skipped or data.size != size:
+        if skipped or len(data) != size:
             return False
-        if filters == _SHUFFLED_GZIP:
-            data = np.stack(list(data.reshape(stored.itemsize, -1)), axis=1)
-        values[target] = data.view(stored).reshape(shape)[source]
+        if shuffled:
+            data = np.stack(list(np.ndarray((stored.itemsize, count), np.uint8, data)), axis=1)
+        values[target] = np.ndarray(shape, stored, data)[source]
     return True
+
+
+@lru_cache(maxsize=16)
+def _chunks(spans: tuple[tuple[int, int], ...], shape: tuple[int, ...]) -> list[tuple]:
+    """Each chunk's corner, its wanted part and where that goes. A product's files all agree."""
+    along = (_pieces(slice(*span), length) for span, length in zip(spans, shape, strict=True))
+    return [tuple(zip(*pieces, strict=True)) for pieces in product(*along)]
 
 
 def _pieces(wanted: slice, length: int) -> list[tuple[int, slice, slice]]:

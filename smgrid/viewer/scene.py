@@ -324,6 +324,8 @@ class Scene:
             cells = self.geometry.locate(places.lat, places.lon)
             at = (cells.lat == self.geometry.lat[index]) & (cells.lon == self.geometry.lon[index])
             labels = _sensor_names(overlay)
+            if at.any() and not pixel.site_names(overlay):  # a product, so its nearest point
+                at &= cells.distance == cells.distance[at].min()
             chosen = {
                 (int(i),): labels[i] for i in np.flatnonzero(at & cells.found)[:_MOST_SENSORS]
             }

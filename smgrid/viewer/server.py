@@ -33,7 +33,7 @@ _HEADERS = {
 
 
 class Viewer:
-    """A page that is being served. It has ``url``, ``wait()`` and ``close()``, and suits ``with``."""
+    """A page that is served. It has ``url``, ``wait()`` and ``close()``, and suits ``with``."""
 
     def __init__(self, opened: Callable[[], Scene], port: int | None) -> None:
         self._opened, self._scene = opened, opened()

@@ -181,3 +181,34 @@ def test_the_command_gives_a_reason_when_nothing_is_scored(client, tmp_path):
     series_cube(np.full(50, np.nan)).drop_vars("precipitation").to_netcdf(tmp_path / "cube.nc")
     with pytest.raises(smgrid.SmgridError, match=r"no pixel could be scored.*no retrievals"):
         crossval(client, tmp_path / "cube.nc")
+
+
+@pytest.mark.parametrize("on_grid", [True, False])
+def test_a_sample_has_the_whole_run_s_scores_at_its_pixels(simulated, on_grid):
+    cube = simulated.drop_vars("truth").copy(deep=True)
+    cube["soil_moisture"][0] = np.nan
+    cube = cube if on_grid else cube.stack(location=("y", "x")).reset_index("location")
+    methods = ["linear", "dct", "pqf"]
+    whole = smgrid.crossvalidate(cube, methods, seed=3)
+    sample = smgrid.crossvalidate(cube, methods, seed=3, pixels=20)
+    lazy = smgrid.crossvalidate(
+        cube.chunk({cube.soil_moisture.dims[0]: 4}), methods, seed=3, pixels=20
+    )
+    xr.testing.assert_equal(lazy, sample)
+    assert sample.sizes["location"] == 20
+    assert (sample.n[0] > 0).all()
+    flat = whole.stack(location=("y", "x")) if on_grid else whole
+    places = list(zip(flat.y.values, flat.x.values, strict=True))
+    rows = [places.index(each) for each in zip(sample.y.values, sample.x.values, strict=True)]
+    np.testing.assert_array_equal(sample.rmse[[0, 2]], flat.rmse[[0, 2], rows])
+    np.testing.assert_allclose(sample.rmse[1], flat.rmse[1, rows], rtol=0.05)
+    np.testing.assert_allclose(sample.median_rmse, sample.rmse.median("location"))
+    assert not smgrid.crossvalidate(cube, "linear", pixels=99).median_rmse_error.any()
+
+
+def test_the_sampling_error_is_the_spread_between_samples(conus):
+    scores = smgrid.crossvalidate(conus, "linear").rmse[0].dropna("location").values
+    draws = np.random.default_rng(0).permuted(np.tile(scores, (500, 1)), axis=1)[:, :60]
+    stated = [smgrid.crossvalidate(conus, "linear", pixels=60, seed=n) for n in range(6)]
+    error = np.mean([each.median_rmse_error.item() for each in stated])
+    assert error == pytest.approx(np.median(draws, axis=1).std(), rel=0.35)

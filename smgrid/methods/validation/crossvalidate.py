@@ -132,10 +132,11 @@ def crossvalidate(
     )
     record = {"cube": source_of(cube), "pattern": pattern, "seed": int(seed)}
     record |= {"fraction": float(fraction), "block_days": float(block_days), **asdict(settings)}
-    if scores["n"].chunks and (compute or pixels):
+    if compute and pixels is None:
         scores = compute_maps(scores, tuple(map(str, scores["n"].dims[1:])), "Cross-validating")
     if pixels is not None:
-        scores = sample.labelled(scores, cube)
+        # The sample is in this process, and sending it would take longer than fitting it here.
+        scores = sample.labelled(scores.compute(scheduler="threads"), cube)
         record |= {"pixels": sample.size, "pixels_with_retrievals": sample.population}
     return scores.assign_attrs(provenance(crossvalidate=record))
 

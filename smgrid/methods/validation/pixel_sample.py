@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from smgrid.core.errors import SmgridError
-from smgrid.cube.blocks import block_tasks, by_pixel, compute_maps, map_kernel
+from smgrid.cube.blocks import block_tasks, by_pixel, compute_maps, culled, map_kernel
 from smgrid.cube.schema import source_of
 from smgrid.methods.gapfill.baselines import interpolated
 from smgrid.methods.gapfill.gapfill import fill
@@ -71,8 +71,7 @@ class Sample:
             dims = (*place, "time")[: len(place) + ("time" in array.dims)]
             cube[name] = dims, values[None] if len(place) > 1 else values, array.attrs
         cube.encoding = {"source": source_of(rest)}
-        # In several blocks, to keep all workers busy.
-        cube = cube.chunk(x=256) if reference.chunks else cube
+        cube = cube.chunk(x=256)  # to keep all cores busy
         products = []
         for name in methods:
             if name == "dct" and self.in_squares:
@@ -108,14 +107,14 @@ class Sample:
         return taken
 
     def _solve_squares(self, moisture: xr.DataArray, settings: Options) -> np.ndarray:
-        data, tasks = moisture.variable.transpose(*self.dims, "time").data, []
+        data, tasks = xr.Dataset({"values": moisture.variable.transpose(*self.dims, "time")}), []
         members = [self.group == group for group in np.unique(self.group)]
         for own in members:
             index = self.index[:, own]
             start, stop = (index.min(axis=1) - _MARGIN).clip(0), index.max(axis=1) + _MARGIN + 1
-            window = data[start[0] : stop[0], start[1] : stop[1]]
+            window = culled(data.isel(dict(zip(self.dims, map(slice, start, stop), strict=True))))
             tasks.append(task(_solve_square, window, index - start[:, None], settings))
-        solved = np.empty((self.size, data.shape[-1]), np.float32)
+        solved = np.empty((self.size, data.sizes["time"]), np.float32)
         for own, rows in zip(members, run_tasks("Solving dct", tasks), strict=True):
             solved[own] = rows
         return solved
@@ -163,8 +162,8 @@ class _Rows:
         return tuple(block[tuple(self.index)] for block in blocks)
 
 
-def _solve_square(window: np.ndarray, index: np.ndarray, settings: Options) -> np.ndarray:
-    (values,) = dask.compute(window, scheduler="sync")
+def _solve_square(window: xr.Dataset, index: np.ndarray, settings: Options) -> np.ndarray:
+    values = window.compute(scheduler="sync")["values"].values
     rows, columns = (slice(own.min(), own.max() + 1) for own in index)
     solved = penalised_grid(values, settings.dct_smoothing, (rows, columns))
     return solved[index[0] - rows.start, index[1] - columns.start]

@@ -103,7 +103,10 @@ export class ProductMap {
     if (rows) this.pixels = Uint32Array.from(values.subarray(0, count), colour.pixel);
     for (const tile of this.tiles.keys()) this.paint(tile);
     this.dots.forEach((dot, index) => dot?.setStyle({ fillColor: colour.css(values[index]) }));
-    this.stations.forEach((dot, index) => dot?.setStyle({ fillColor: colour.css(values[count + index]) }));
+    this.stations.forEach((dot, index) => {
+      const value = values[count + index];
+      dot?.setStyle({ fillColor: colour.css(value), fillOpacity: Number.isFinite(value) ? 1 : 0 });
+    });
   }
 
   valueAt({ lat, lng }) {

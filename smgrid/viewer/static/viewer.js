@@ -127,7 +127,7 @@ async function showSeries(place) {
   if (!$("message").textContent.startsWith("Building")) say("");
   view.place = place;
   $("place").value = place.startsWith("#") ? product.names?.[place.slice(1)] ?? "" : place;
-  const empty = series.lines.every((line) => line.kind === "rain" || line.values.every((value) => value === null));
+  const empty = series.lines.every((line) => ["rain", "other"].includes(line.kind) || line.values.every((value) => value === null));
   $("where").textContent = series.title + (series.value === null ? "" : `: ${view.variable} ${shown(series.value)}`) + (empty ? " has no values" : "");
   Object.assign($("csv"), { href: address("csv", query), hidden: false });
   $("hint").hidden = false;
