@@ -1,3 +1,4 @@
+import shutil
 from pathlib import Path
 from typing import Annotated
 
@@ -7,6 +8,7 @@ import smgrid
 from smgrid.cli.computing import computing
 from smgrid.cli.options import Cluster, Scheduler, ToFolder, Workers
 from smgrid.cli.terminal import say, show
+from smgrid.parallel.compiling import compile_ahead
 
 _BOX = "-100.5,38,-94,42"
 _FIRST_DAY = "2020-01-01"
@@ -23,6 +25,8 @@ def demo(
 ) -> None:
     """Run the whole job on simulated data, and write a report."""
     folder = _own_folder(output)
+    for method in _METHODS:
+        compile_ahead(method)
     cube, stations = folder / "cube.zarr", folder / "stations.zip"
     products = [folder / f"{method}.zarr" for method in _METHODS]
     with computing(workers, scheduler, cluster):
@@ -39,8 +43,9 @@ def _simulate(folder: Path, stations: Path, days: int) -> Path:
     from smgrid.synthetic.world import World
 
     granules, world = folder / f"granules-{days}-days", World.in_box(_BOX)
-    say(f"Simulating {days} days of SMAP and IMERG: {49 * days:,} files in {granules}")
-    write_granules(world, granules, _FIRST_DAY, days)
+    shutil.rmtree(granules / "imerg", ignore_errors=True)  # an older demo's half hours
+    say(f"Simulating {days} days of SMAP and IMERG: {2 * days:,} files in {granules}")
+    write_granules(world, granules, _FIRST_DAY, days, joined=True)
     write_stations(world, stations, _FIRST_DAY, days)
     return granules
 
@@ -77,7 +82,10 @@ def _report(product: Path, validation: Path, page: Path) -> None:
     smgrid.report(product, page, validation=validation, overwrite=True)
     footnote = "Simulated satellite, rain and station data, from smgrid demo. Not observations."
     draw_overview(product, validation, footnote, page.with_name("figure.png"))
-    say(f"\nAll of these data are simulated, not observed. Open {page} in a browser.")
+    say(
+        f"\nAll of these data are simulated, not observed. Open {page} in a browser, or run: smgrid "
+        f"view {product} --overlay {product.with_name('stations.zip')}"
+    )
 
 
 def _own_folder(output: str) -> Path:

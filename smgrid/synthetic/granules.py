@@ -102,29 +102,52 @@ def simulated_cube(world: World, first_day: str, days: int) -> xr.Dataset:
     return cube.transpose("y", "x", "time")
 
 
-def write_granules(world: World, folder: Path, first_day: str, days: int) -> None:
-    """A SMAP L3 file for each day in ``folder/smap``, and 48 of IMERG in ``folder/imerg``."""
+def write_granules(
+    world: World, folder: Path, first_day: str, days: int, *, joined: bool = False
+) -> None:
+    """A SMAP L3 file for each day in ``folder/smap``, and 48 of IMERG in ``folder/imerg``.
+
+    If ``joined``, a day's half hours are one file, which has only the world's own cells.
+    """
     for product in ("smap", "imerg"):
         (folder / product).mkdir(parents=True, exist_ok=True)
     tasks = [
-        task(_write_days, world, folder.absolute(), first_day, range(days)[first:][:_DAYS_A_TASK])
-        for first in range(0, days, _DAYS_A_TASK)
+        task(_write_days, world, folder.absolute(), first_day, run[:_DAYS_A_TASK], joined)
+        for run in (range(first, days) for first in range(0, days, _DAYS_A_TASK))
     ]
     run_tasks("Simulating granules", tasks)
 
 
-def _write_days(world: World, folder: Path, first_day: str, days: range) -> None:
+def _write_days(world: World, folder: Path, first_day: str, days: range, joined: bool) -> None:
     rain_grid = cells_under(TENTH_DEGREE, world.grid)
     # Each task runs the world from its beginning, which costs little beside writing the files.
     for midnight, states in islice(_days(world, first_day, days.stop), days.start, None):
         random = np.random.default_rng([world.seed, 3, midnight])
         passes = {name: _overpass(world, midnight, states, name, random) for name in LOCAL_HOURS}
         write_smap_l3(folder / "smap", midnight, world.grid, passes)
+        rates = []
         for state in states:
             depth = estimate_rain(world, rain_grid, state)
-            for index, share in enumerate(random.dirichlet(np.ones(STEP // _HALF_HOUR))):
-                start = state.seconds - STEP + index * _HALF_HOUR
-                write_imerg(folder / "imerg", start, rain_grid, np.round(2 * share * depth, 2))
+            shares = random.dirichlet(np.ones(STEP // _HALF_HOUR))
+            rates += [np.round(2 * share * depth, 2) for share in shares]
+        if joined:
+            _write_imerg_day(folder / "imerg", midnight, rain_grid, np.array(rates))
+        for index, rate in enumerate([] if joined else rates):
+            write_imerg(folder / "imerg", midnight + index * _HALF_HOUR, rain_grid, rate)
+
+
+def _write_imerg_day(folder: Path, midnight: int, window: Grid, rates: np.ndarray) -> None:
+    day = datetime.fromtimestamp(midnight, UTC)
+    path = folder / f"3B-HHR.MS.MRG.3IMERG.{day:%Y%m%d}-S000000-E235959.V07B.SUB.HDF5"
+    with h5py.File(path, "w") as file:
+        file.attrs["FileHeader"] = np.bytes_(f"FileName={path.name};\nComment={SIMULATED};\n")
+        file["Grid/lat"], file["Grid/lon"] = window.lat.astype("f4"), window.lon.astype("f4")
+        file["Grid/time"] = midnight + _HALF_HOUR * np.arange(len(rates))
+        file["Grid/time"].attrs["units"] = np.bytes_("seconds since 1970-01-01 00:00:00 UTC")
+        values = rates.transpose(0, 2, 1).astype("f4")
+        rain = file.create_dataset("Grid/precipitation", data=values, chunks=values.shape, **_GZIP)
+        rain.attrs["units"] = np.bytes_("mm/hr")
+        rain.attrs["DimensionNames"] = np.bytes_("time,lon,lat")
 
 
 def _days(world: World, first_day: str, days: int) -> Iterator[tuple[int, list[State]]]:
