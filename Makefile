@@ -5,7 +5,7 @@ VENVS ?= .venvs
 # What test-latest and test-lowest give to pytest.
 TESTS ?= -n 2 --dist worksteal
 
-.PHONY: demo test test-wheel test-latest test-latest-short test-lowest test-platforms test-slurm lint bench
+.PHONY: demo test test-wheel test-latest test-latest-short test-lowest test-platforms test-slurm lint docs bench
 
 demo: $(INSTALLED)
 	$(BIN)/smgrid demo
@@ -51,6 +51,10 @@ lint: $(INSTALLED)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The manual as a site, in site/. A warning is an error.
+docs: $(INSTALLED)
+	$(BIN)/mkdocs build --strict
 
 bench: $(INSTALLED)
 	for script in benchmarks/*.py; do $(BIN)/python $$script || exit; done

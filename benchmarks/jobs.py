@@ -76,9 +76,9 @@ def remove(paths):
         shutil.rmtree(path) if path.is_dir() else path.unlink()
 
 
-def make_inputs(job, folder):
+def make_inputs(job, folder, methods=("pqf", "smoother", "dct")):
     """Make the products that a job reads, unless an earlier job or run has left them."""
-    for method in ("pqf", "smoother", "dct"):
+    for method in methods:
         product = f"{method}.zarr"
         if method != job and product in JOBS[job].split() and not (folder / product).exists():
             run(method, folder)

@@ -78,6 +78,17 @@ def check_demo(folder):
     assert 'pip install "rasterio' in refused.stderr, refused.stderr
 
 
+def check_viewer(folder):
+    """The page's files and the outlines are in the wheel."""
+    script = (
+        "import smgrid; from urllib.request import urlopen\n"
+        "with smgrid.view('smgrid-demo/pqf.zarr', port=0, browser=False, wait=False) as viewer:\n"
+        "    for path in ('', 'leaflet/LICENSE', 'uplot/uPlot.iife.min.js', 'api/outlines'):\n"
+        "        assert len(urlopen(viewer.url + path).read()) > 500, path"
+    )
+    run(folder, "python", "-c", script)
+
+
 def check_real_fill(folder):
     assert run(folder, "smgrid", "gapfill", DATA / "conus/three_sites.csv", "-o", "a.csv").stdout
     with open(folder / "a.csv") as file:
@@ -112,6 +123,7 @@ def main():
         refuse_deprecated_calls(folder)
         python = run(folder, "python", "-V").stdout.strip()
         check_demo(folder)
+        check_viewer(folder)
         check_stored_format(folder)
         check_build(folder)
         if real := DATA.is_dir() or os.environ.get("CI"):

@@ -111,9 +111,10 @@ def write_granules(
     """
     for product in ("smap", "imerg"):
         (folder / product).mkdir(parents=True, exist_ok=True)
+    length = _DAYS_A_TASK * (5 if joined else 1)
     tasks = [
-        task(_write_days, world, folder.absolute(), first_day, run[:_DAYS_A_TASK], joined)
-        for run in (range(first, days) for first in range(0, days, _DAYS_A_TASK))
+        task(_write_days, world, folder.absolute(), first_day, range(days)[first:][:length], joined)
+        for first in range(0, days, length)
     ]
     run_tasks("Simulating granules", tasks)
 

@@ -16,7 +16,8 @@ from matplotlib.colors import to_hex
 
 from smgrid.core import words
 from smgrid.core.errors import SmgridError
-from smgrid.core.paths import file_name
+from smgrid.core.paths import file_name, locate
+from smgrid.cube.store import edition_of
 from smgrid.core.variables import LAYERS, layer_in_words
 from smgrid.cube.schema import check_storable, recorded, source_of
 from smgrid.grids.geometry import Geometry, Index
@@ -50,7 +51,7 @@ class Scene:
         dims = self.geometry.dims
         if len(dims) > 2 or (len(dims) == 2 and not self.geometry.located):
             raise SmgridError(f"{self.source} has no lat and lon for {dims}, so it has no map.")
-        self.overlays = overlays
+        self.overlays, self._opened_edition = overlays, self._stored_edition()
         names = [each.data.name for each in given.data_vars.values() if each.chunks]
         self.edition = tokenize(names, self.product.sizes["time"])  # it changes with the files
         self.arrays = {
@@ -82,6 +83,15 @@ class Scene:
                 if str(name).endswith(_PERCENTILE) and name not in self.arrays:
                     self.arrays[str(name)] = array.transpose(*self.geometry.dims, ...)
                     self._derived.add(str(name))
+
+    def is_current(self) -> bool:
+        """False once smgrid has written the store again. The overview alone would not show it."""
+        return self._stored_edition() == self._opened_edition
+
+    def _stored_edition(self) -> bytes | None:
+        with suppress(OSError, SmgridError):
+            return edition_of(*locate(self.source)) if "source" in self.product.encoding else None
+        return None
 
     def close(self) -> None:
         for overview in self._overviews.values():

@@ -91,7 +91,7 @@ class Viewer:
 
     def _ask(self, question: Callable[[Scene], Any], afresh: bool) -> tuple[Any, str]:
         """The answer, and the edition of the product that gave it. A product may be rewritten."""
-        if not afresh:
+        if not afresh and self._scene.is_current():
             try:
                 return question(self._scene), self._scene.edition
             except TransientError:

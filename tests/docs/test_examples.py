@@ -1,12 +1,14 @@
 """Each command and snippet in the docs and in the help runs as it is written."""
 
 import inspect
+import json
 import os
 import shlex
 import subprocess
 import sys
 from contextlib import ExitStack
 from pathlib import Path
+from types import SimpleNamespace
 
 import dask
 import numpy as np
@@ -17,6 +19,9 @@ import typer
 import yaml
 from distributed import Client
 from matplotlib.image import imread
+from matplotlib import pyplot
+from typer.testing import CliRunner
+from smgrid.viewer import server
 
 import smgrid
 from helpers import command, statuses
@@ -28,12 +33,15 @@ from smgrid.parallel.clusters import ClusterFile
 
 # What cannot run inside these tests, by its first words, and where it does run.
 ELSEWHERE = {
-    "python3 -m venv": "make test-wheel",
     "pip install": "make test-wheel",
     "make test": ".ci/run",
     "make demo": "the tutorial's test, for fewer days",
     "smgrid demo": "the tutorial's test, for fewer days",
     "smgrid download": "tests/cli/test_download.py, against a local server",
+    "smgrid ingest hawaii": "the test of Hawaii, on real data",
+    "smgrid gapfill hawaii": "the test of Hawaii, on real data",
+    "smgrid validate hawaii": "the test of Hawaii, on real data",
+    "smgrid compare hawaii": "the test of Hawaii, on real data",
     "sbatch": "make test-slurm",
     "docker build": "nowhere, as it needs a container engine",
 }
@@ -48,7 +56,7 @@ def run(example):
     if program == "smgrid":
         if words[0] == "build":  # years of granules take too long, and the last option counts
             words += ["--start", "2020-07-01", "--end", "2020-07-02"]
-        done = command(*words)
+        done = command(*words) if words[0] == "demo" else in_this_process(words)
     else:
         if program == "python":
             program = sys.executable
@@ -59,6 +67,15 @@ def run(example):
     if "-o" in words and "://" not in (output := words[words.index("-o") + 1]):
         assert Path(output).exists() != ("--dry-run" in words)
     return done
+
+
+def in_this_process(words):
+    """A new Python for each line would double the tests' time. The viewer closes at once."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(server.Viewer, "wait", server.Viewer.close)
+        patch.setattr(server, "webbrowser", SimpleNamespace(open=len))
+        result = CliRunner().invoke(app, words, catch_exceptions=False)
+    return subprocess.CompletedProcess(words, result.exit_code, result.stdout, result.stderr)
 
 
 def run_all(lines):
@@ -101,7 +118,7 @@ def test_the_tutorial_from_the_demo_on(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     done = run(demo)
     assert (done.stderr, cd) == ("", "cd")
-    assert "simulated" in done.stdout.splitlines()[-1]
+    assert all(w in done.stdout.splitlines()[-1] for w in ("simulated", "report.html", "smgrid view"))
     monkeypatch.chdir(folder)
     assert statuses(smgrid.open_cube("pqf.zarr")).count("fitted") > 1000
     page = Path("report.html").read_text()
@@ -110,6 +127,29 @@ def test_the_tutorial_from_the_demo_on(tmp_path, monkeypatch):
     assert len(np.unique(imread("figure.png").reshape(-1, 4), axis=0)) > 200
 
     assert [run(step).stderr for step in steps] == [""] * len(steps)
+
+
+def test_hawaii(data, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("hawaii").symlink_to(data / "hawaii")
+    lines = [line for page in ("validation", "compare") for line in examples(page)]
+    said = [run(line).stdout for line in lines if line[0] == "smgrid" and "hawaii" in line[2]]
+    assert len(said) == 4
+    assert "4,176     0.74" in said[2]
+    assert "gldas-noah: 0.039" in said[3]
+
+
+def test_the_notebook_draws_its_figures(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    pyplot.close("all")
+    names = {}
+    for cell in json.loads((ROOT / "docs" / "notebook.ipynb").read_text())["cells"]:
+        if cell["cell_type"] == "code":
+            exec("".join(cell["source"]), names)
+    figures = [pyplot.figure(number) for number in pyplot.get_fignums()]
+    pyplot.close("all")
+    assert [figure.axes[0].has_data() for figure in figures] == [True] * 4
+    assert Path("months.nc").exists()
 
 
 def scaling(word, **changes):

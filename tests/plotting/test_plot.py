@@ -10,6 +10,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 import smgrid
+from matplotlib.collections import LineCollection
 from helpers import series_cube
 from smgrid import plot
 
@@ -193,3 +194,16 @@ def test_a_new_figure_is_pyplot_s_and_no_setting_changes(simulated):
 def test_given_axes_need_no_pyplot(simulated, ax, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)  # so that importing it fails
     assert importlib.reload(plot).series(simulated, ax=ax).lines
+
+
+@pytest.mark.parametrize("turn", [0, 360])
+def test_a_map_has_the_coast_where_it_is(turn):
+    """Taveuni, in Fiji, lies across the date line, from 16.7 to 17.0°S."""
+    coords = {"lat": np.arange(-17.1, -16.6, 0.05), "lon": np.arange(179.8, 180.3, 0.05) - turn}
+    field = xr.DataArray(np.ones([each.size for each in coords.values()]), coords)
+    axes = smgrid.plot.map(field, ax=Figure().add_subplot())
+    lines = [each for each in axes.collections if isinstance(each, LineCollection)]
+    points = np.concatenate([line for each in lines for line in each.get_segments()])
+    for east, south in ((179.93, -17.01), (180.13, -16.68)):
+        assert np.hypot((points[:, 0] - east + 180) % 360 - 180, points[:, 1] - south).min() < 0.05
+    assert np.ptp(axes.get_xlim()) < 0.6

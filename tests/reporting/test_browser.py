@@ -7,33 +7,18 @@ from xml.etree import ElementTree
 import numpy as np
 import pytest
 import xarray as xr
-from playwright.sync_api import sync_playwright
 
-QUIET = [
-    "--disable-gpu",
-    "--disable-quic",
-    "--no-first-run",
-    "--disable-background-networking",
-    "--disable-component-update",
-    "--disable-sync",
-]
-
+from browser import chromium
 
 @pytest.fixture(scope="module")
 def opened(full_page):
     """The page, and everything that it asked for or complained of while it loaded."""
-    chromium = shutil.which("chromium") or shutil.which("chromium-browser")
-    if not chromium:
-        reason = "no chromium on PATH"
-        pytest.fail(reason) if os.environ.get("CI") else pytest.skip(reason)
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=chromium, args=QUIET)
+    with chromium() as browser:
         page, events = browser.new_page(offline=True), []
         page.on("request", lambda request: events.append(request.url))
         page.on("console", lambda message: events.append(message.text))
         page.goto(full_page.as_uri())
         yield page, events
-        browser.close()
 
 
 def test_every_figure_shows_with_a_caption_and_nothing_is_fetched(opened, full_page):
@@ -86,3 +71,17 @@ def test_the_headlines_are_the_data_s(opened, study, simulated):
     )
     assert shown[3] == pytest.approx(np.median([np.corrcoef(*p)[0, 1] for p in pairs]), abs=0.01)
     assert shown[4] == pytest.approx(np.median([np.std(a - b) for a, b in pairs]), abs=0.001)
+
+
+@pytest.mark.parametrize(("media", "width"), [("screen", 1280), ("print", 718)])
+def test_no_table_is_cut_off_on_a_laptop_or_on_a4_paper(opened, media, width):
+    page, _ = opened
+    page.set_viewport_size({"width": width, "height": 720})
+    page.emulate_media(media=media)
+    hidden = page.eval_on_selector_all(
+        ".scroll:has(table)",
+        "all => all.map(e => Math.max(e.scrollWidth - e.clientWidth, e.scrollHeight - e.clientHeight))",
+    )
+    page.emulate_media(media="screen")
+    assert len(hidden) > 5
+    assert max(hidden) <= 1
