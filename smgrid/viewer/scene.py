@@ -17,9 +17,9 @@ from matplotlib.colors import to_hex
 from smgrid.core import words
 from smgrid.core.errors import SmgridError
 from smgrid.core.paths import file_name, locate
-from smgrid.cube.store import edition_of
 from smgrid.core.variables import LAYERS, layer_in_words
 from smgrid.cube.schema import check_storable, recorded, source_of
+from smgrid.cube.store import edition_of
 from smgrid.grids.geometry import Geometry, Index
 from smgrid.ingestion.inputs import CubeLike, as_series
 from smgrid.methods.summaries.climatology import percentile

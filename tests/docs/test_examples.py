@@ -18,10 +18,9 @@ import s3fs
 import typer
 import yaml
 from distributed import Client
-from matplotlib.image import imread
 from matplotlib import pyplot
+from matplotlib.image import imread
 from typer.testing import CliRunner
-from smgrid.viewer import server
 
 import smgrid
 from helpers import command, statuses
@@ -30,6 +29,7 @@ from object_store import serving
 from processes import free_address, stop
 from smgrid.cli.app import app
 from smgrid.parallel.clusters import ClusterFile
+from smgrid.viewer import server
 
 # What cannot run inside these tests, by its first words, and where it does run.
 ELSEWHERE = {
@@ -118,7 +118,9 @@ def test_the_tutorial_from_the_demo_on(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     done = run(demo)
     assert (done.stderr, cd) == ("", "cd")
-    assert all(w in done.stdout.splitlines()[-1] for w in ("simulated", "report.html", "smgrid view"))
+    assert all(
+        w in done.stdout.splitlines()[-1] for w in ("simulated", "report.html", "smgrid view")
+    )
     monkeypatch.chdir(folder)
     assert statuses(smgrid.open_cube("pqf.zarr")).count("fitted") > 1000
     page = Path("report.html").read_text()

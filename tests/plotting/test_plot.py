@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 import smgrid
-from matplotlib.collections import LineCollection
 from helpers import series_cube
 from smgrid import plot
 

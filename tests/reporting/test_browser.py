@@ -1,6 +1,4 @@
-import os
 import re
-import shutil
 from base64 import b64decode
 from xml.etree import ElementTree
 
@@ -9,6 +7,7 @@ import pytest
 import xarray as xr
 
 from browser import chromium
+
 
 @pytest.fixture(scope="module")
 def opened(full_page):

@@ -91,7 +91,9 @@ def test_with_no_room_for_an_overview_the_maps_still_come(simulated, tmp_path, c
     cache.write_text("a file in the way")
     smgrid.write(simulated, tmp_path / "cube.zarr")
     with served(tmp_path / "cube.zarr") as viewer:
-        np.testing.assert_array_equal(map_of(viewer, 9, "truth"), simulated.truth[::-1, :, 9].values.ravel())
+        np.testing.assert_array_equal(
+            map_of(viewer, 9, "truth"), simulated.truth[::-1, :, 9].values.ravel()
+        )
         assert "SMGRID_CACHE_DIR" in wait_for_overview(viewer, "truth")["error"]
 
 
@@ -101,7 +103,9 @@ def test_a_long_record_offers_its_percentiles(simulated):
     record, name = record.assign_coords(time=days), "soil_moisture_percentile"
     expected = smgrid.percentile(record)[name]
     with served(record) as viewer:
-        np.testing.assert_array_equal(map_of(viewer, 700, name), expected[::-1, :, 700].values.ravel())
+        np.testing.assert_array_equal(
+            map_of(viewer, 700, name), expected[::-1, :, 700].values.ravel()
+        )
         (line,) = get(viewer, f"/api/series?variable={name}&place=%2313")["lines"]
         np.testing.assert_array_equal(np.array(line["values"], "f4"), expected[1, 3])
 
@@ -112,7 +116,9 @@ def test_a_projected_grid_is_drawn_where_its_cells_are():
     lon, lat = to_degrees.transform(*np.meshgrid(x, y))
     values = np.arange(48).reshape(6, 8) / 100
     coords = {"x": x, "y": y, "lat": (("y", "x"), lat), "lon": (("y", "x"), lon)}
-    grid = xr.Dataset({"soil_moisture": (("y", "x"), values)}, coords | {"crs": ((), 0, crs.to_cf())})
+    grid = xr.Dataset(
+        {"soil_moisture": (("y", "x"), values)}, coords | {"crs": ((), 0, crs.to_cf())}
+    )
     with served(grid.expand_dims(time=xr.date_range("2020", periods=2))) as viewer:
         about = get(viewer, "/api/product")
         drawn = map_of(viewer, 0).reshape(len(about["rows"]) - 1, -1)
