@@ -82,7 +82,7 @@ def record_tape(
     for t in range(series.size):
         recent = 0.0
         for earlier in range(max(t - half_day + 1, 0), t + 1):
-            recent += rain[earlier] if rain[earlier] > 0 else np.float32(0)
+            recent += np.float64(rain[earlier] if rain[earlier] > 0 else np.float32(0))
         recent *= per_half_day
         unknown = np.isnan(rain[t])
         tape[t, RAIN] = typical if unknown else max(rain[t], 0.0)

@@ -78,7 +78,8 @@ def table_cube(
     settings = Settings(None, None, slots, period, "paper", False)
     cube, totals = slotted_cube(chosen, [], settings, max_km, skip_bad=False, whole_period=True)
     cube.encoding = {PERIODS: _periods(sites, cube["time"].values[ends - period.start])}
-    if (first := next(iter(leading.files))) not in (f for f in files if isinstance(f, FrameInput)):
+    frames: list[object] = [each for each in files if isinstance(each, FrameInput)]
+    if (first := next(iter(leading.files))) not in frames:
         cube.encoding["source"] = url_of(*locate(first))
 
     # With these options, a product can open its table again as it was first opened.

@@ -32,7 +32,7 @@ def _open_meteo(above: str) -> dict[str, str]:
     rows = [line.strip().split("\t") for line in above.splitlines()]
     start = next((i for i, row in enumerate(rows) if "utc_offset_seconds" in row), len(rows))
     roles = {"latitude": "lat", "longitude": "lon", "utc_offset_seconds": "offset"}
-    stated = {}
+    stated: dict = {}
     for row in (row for row in rows[start + 1 :] if len(row) > 3):
         cells = dict(zip(rows[start], row, strict=False))
         site = f" of {cells['location_id']}" if "location_id" in cells else ""

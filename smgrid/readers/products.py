@@ -70,7 +70,7 @@ class Product:
 
     # For grids.
     period: Literal["", "month", "dekad"] = ""  # in place of ``step``, if it follows the calendar
-    day_begins: int = 0  # the seconds after 00 UTC at which a "date" begins
+    day_begins: int = 0  # the seconds after 00 UTC at which a "date", or a raster's, begins
     named_time: str = ""  # a pattern for the digits of the stamp, for files with no time axis
     grain: int = 1  # the seconds to which its stamps are rounded
     era5: bool = False  # whether it has ERA5's daily and monthly editions
@@ -83,7 +83,6 @@ class Product:
     # For GeoTIFF and BIL: a pattern for the file's name, less its suffix. Its groups are any of
     # Y, m, d, j, H and M for the date, part (of a month), layer, stage and overpass.
     raster: str = ""
-    day_begins: int = 0  # in seconds after 00 UTC on the date in the name
 
     # For tables.
     fills: tuple[float, ...] = ()  # missing values, beside the usual ones such as -9999

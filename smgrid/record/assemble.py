@@ -92,8 +92,8 @@ def _region(
     blocks = block_shape({"y": share.shape[0], "x": share.shape[1], "time": time.size}, ("y", "x"))
     variables = {}
     for name, variable in like.items():
-        shape, chunks = (*window.shape, time.size), (*blocks.values(), -1)
-        shape, chunks = shape[: variable.ndim], chunks[: variable.ndim]
+        shape = (*window.shape, time.size)[: variable.ndim]
+        chunks = (*blocks.values(), -1)[: variable.ndim]
         values = dask.array.full(shape, _empty(variable), chunks=chunks)
         for box, part in parts.items():
             if name in part:

@@ -226,7 +226,8 @@ def prepare(
             f"{option('profile', True)} rests on the smoother. Drop {option('method', method)}."
         )
     folder, (slots, lag) = Folder.at(output), choices.slots_for(area)
-    start, end = (str(each) if isinstance(each, int) else each for each in (start, end))  # years
+    start = str(start) if isinstance(start, int) else start  # a year
+    end = str(end) if isinstance(end, int) else end
     asked, is_new = choices.period_of(start, end, slots), not folder.settings()
     rain = folder.settings().get("rain", choices.RAINS[0]) if rain is None else rain
     check_quality(quality := folder.notes().get("quality", "paper") if quality is None else quality)

@@ -120,7 +120,7 @@ def assemble_cube(folder: Folder, area: Area) -> None:
     folder.note(assembled=_editions(folder, area))
     cube = open_store(folder / CUBE)
     if "precipitation" in cube:
-        used = np.count_nonzero(cube["region_share"]) if area.sites is None else len(area.sites)
+        used = int((cube["region_share"] != 0).sum()) if area.sites is None else len(area.sites)
         known, values = int(cube["precipitation"].count()), used * cube.sizes["time"]
         if known < values / 2:
             warn(f"Rain is known for only {percent(known, values)} of the place and the period.")

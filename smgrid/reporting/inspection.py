@@ -13,7 +13,8 @@ _MOST_PROBLEMS = 10
 
 def file_lines(rows: pd.DataFrame) -> list[tuple[str, str]]:
     """For the rows of one file. What a variable shares with the one before is said once."""
-    lines, said = [], {}
+    lines = []
+    said: dict[str, str] = {}
     for row in (row for row in rows.itertuples() if row.variable):
         shared = {"Product": row.product, "Place": _place(row), "Time": _time(row)}
         shared["Zone"] = row.zone

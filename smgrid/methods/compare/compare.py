@@ -321,7 +321,7 @@ def _with_area_means(
 
 
 def _area_sums(areas: np.ndarray, *series: np.ndarray) -> np.ndarray:
-    blocks = [np.require(each, np.float32, "CW").reshape(-1, *each.shape[-2:]) for each in series]
+    blocks = [np.require(s, np.float32, ["C", "W"]).reshape(-1, *s.shape[-2:]) for s in series]
     sums = np.zeros((len(blocks) // 2, 2, *blocks[0].shape[1:]))
     for values, others, out in zip(blocks[::2], blocks[1::2], sums, strict=True):
         sum_area(values, others, areas.astype(float).ravel(), out)

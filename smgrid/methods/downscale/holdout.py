@@ -50,7 +50,7 @@ def record_of(trials: list[dict[str, np.ndarray]]) -> dict:
         name: np.concatenate([each[name] for each in trials]) for name in next(iter(trials), ())
     }
     count = max(map(len, errors.values()), default=0)
-    scores = {"rmse": lambda e: np.sqrt(np.mean(e**2)), "ubrmse": np.std, "bias": np.mean}
+    scores: dict = {"rmse": lambda e: np.sqrt(np.mean(e**2)), "ubrmse": np.std, "bias": np.mean}
     return {"n": count, "scenes": len(trials)} | {
         score: {name: round(float(of(each)), 6) for name, each in errors.items() if count}
         for score, of in scores.items()

@@ -149,7 +149,7 @@ def _linear(
     sums = [np.einsum("ij,ik->jk", both[folds == f], both[folds == f]) for f in range(_FOLDS)]
     unseen, mean = np.zeros(target.size), np.zeros(scale.size)
     for fold in range(_FOLDS):
-        rest = sum(each for other, each in enumerate(sums) if other != fold)
+        rest = np.sum([each for other, each in enumerate(sums) if other != fold], axis=0)
         ridge = (_RIDGE * target.size + scale.size) * np.eye(scale.size)
         slopes = np.linalg.solve(rest[:-1, :-1] + ridge, rest[:-1, -1])
         unseen[folds == fold] = (known[folds == fold] * slopes).sum(axis=1)

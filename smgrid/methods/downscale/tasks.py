@@ -58,8 +58,9 @@ class Job:
             slice((s.start - w.start) * factor, (s.stop - w.start) * factor)
             for s, w in zip((y, x), wide.values(), strict=True)
         )
-        parts = self.coarse.isel(wide), self.fine.isel(cells)
-        return Area(*map(culled, parts), (rows, columns), (index[0], index[1]), tokenize(*parts))
+        coarse, fine = self.coarse.isel(wide), self.fine.isel(cells)
+        token = tokenize(coarse, fine)
+        return Area(culled(coarse), culled(fine), (rows, columns), (index[0], index[1]), token)
 
     def task(self, function: Callable, area: Area, days: range) -> Delayed:
         """``function`` of the region, read for these days and their history."""
@@ -67,7 +68,7 @@ class Job:
         reach *= self.settings.method not in BASELINES
         kept = slice(max(days.start - int(reach / self.nest.step_days), 0), days.stop)
         seconds = self.fine["time"].values[days].astype("datetime64[s]").astype(np.int64)
-        seeds = {
+        seeds: dict[int, tuple[int, ...]] = {
             d - kept.start: (self.seed, *area.index, abs(int(s)))
             for d, s in zip(days, seconds, strict=True)
         }
@@ -91,7 +92,8 @@ class Job:
 
     def trials(self, areas: list[Area], days: range) -> list[dict[str, np.ndarray]]:
         """From scenes that are spread over the period, or else are the last before it."""
-        each, tasks = _TRIALS // min(len(areas), _TRIAL_REGIONS), []
+        each = _TRIALS // min(len(areas), _TRIAL_REGIONS)
+        tasks: list[Delayed] = []
         first = max(days.start - int(self.settings.history_days / self.nest.step_days), 0)
         for number in np.random.default_rng(self.seed).permutation(len(areas)):
             if len(tasks) >= _TRIALS:

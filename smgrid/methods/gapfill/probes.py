@@ -216,7 +216,7 @@ def fit(series: np.ndarray, tape: np.ndarray, step_days: float) -> np.ndarray:
     span = max(high - low, 0.01)
     series = (series.astype(float) - low) / span
     # Steps under an hour cost time and say no more of a gap. A short record needs them all.
-    steps = min(whole_steps(1 / 24, step_days), np.count_nonzero(~np.isnan(series)) // 500)
+    steps = min(whole_steps(1 / 24, step_days), int((~np.isnan(series)).sum()) // 500)
     if steps > 1:
         (series, tape), step_days = _coarser(series, tape, steps), step_days * steps
     part = _fullest(series, tape, _MOST_STEPS)

@@ -200,7 +200,7 @@ def _smooth_block(
 
     if not earlier:
         are_probes = on_points and probes.are_probes(moisture, step_days)
-        for pixel in np.flatnonzero((status == Status.FITTED) & are_probes):
+        for pixel in np.flatnonzero((status == Status.FITTED) & are_probes).tolist():
             of_probes[pixel] = probes.fit(*probe(pixel))
         table = _fit(forcing, (status == Status.FITTED) & np.isnan(of_probes[:, 0]), count)
     unfitted = np.isnan(table[:, 0]) & np.isnan(of_probes[:, 0])
@@ -215,7 +215,7 @@ def _smooth_block(
     if not np.isnan(usable).all():
         run(*forcing, usable, smoothed, uncertainty, rmse)
     uncertainty *= table[:, _SCALE, None]
-    for pixel in np.flatnonzero((status == Status.FITTED) & ~np.isnan(of_probes[:, 0])):
+    for pixel in np.flatnonzero((status == Status.FITTED) & ~np.isnan(of_probes[:, 0])).tolist():
         results = probes.run(*probe(pixel), of_probes[pixel].astype(float))
         smoothed[pixel], uncertainty[pixel], rmse[pixel] = results
     limits = np.column_stack([np.fmin(lowest, np.float32(options.floor)), phi])

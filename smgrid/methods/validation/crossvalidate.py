@@ -100,7 +100,7 @@ def crossvalidate(
     if pixels is not None:
         check_number("pixels", pixels, whole=True, least=2)
     cube = in_blocks(cube) if compute else cube
-    choices = {"seed": seed, "fraction": fraction, "block_days": block_days}
+    choices: dict = {"seed": seed, "fraction": fraction, "block_days": block_days}
     hidden, moisture = hide(cube, pattern, **choices).variable, cube["soil_moisture"]
     if hidden.chunks:
         moisture = moisture.chunk(hidden.chunksizes)

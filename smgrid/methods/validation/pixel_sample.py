@@ -97,7 +97,7 @@ class Sample:
             [np.searchsorted(*pair, "right") - 1 for pair in zip(edges, self.index, strict=True)]
         )
         within = self.index - [edge[own] for edge, own in zip(edges, block, strict=True)]
-        members = {at: (at == block.T).all(axis=1) for at in set(map(tuple, block.T.tolist()))}
+        members = {at: (block.T == at).all(axis=1) for at in set(map(tuple, block.T.tolist()))}
         takers = {at: _Rows(within[:, own]) for at, own in members.items()}
         taken = [np.empty((self.size, *each.shape[len(self.dims) :]), each.dtype) for each in data]
         parts = run_tasks("Reading the sample", block_tasks(data, takers))
@@ -179,7 +179,7 @@ def shared_scores(scores: xr.Dataset) -> tuple[dict[str, np.ndarray], np.ndarray
         for name in ("n", "rmse", "pearson", "coverage")
     }
     scored = table["n"] > 0
-    shared = scored[scored.any(axis=1)].all(axis=0) & scored.any()
+    shared = np.asarray(scored[scored.any(axis=1)].all(axis=0) & scored.any())
     return {name: values[:, shared] for name, values in table.items()}, shared
 
 
