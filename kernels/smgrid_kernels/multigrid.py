@@ -73,7 +73,8 @@ def penalised_grid(
         return solved
     # The problem is the same along each axis. Maps are best if they fit the cache and fill it.
     order = (2, 0, 1) if watched.size > _SMALL_MAP else (0, 1, 2)
-    given, watched = moisture.transpose(order), watched.transpose(order).any(axis=0)
+    given = moisture.transpose(order)
+    watched = np.asarray(watched.transpose(order).any(axis=0))
     solution = np.empty((len(given), given.shape[1] + 2, given.shape[2] + 2), np.float32)
     for row in range(given.shape[1]):  # in strips, which stay in the cache
         solution[:, row + 1, 1:-1] = given[:, row]

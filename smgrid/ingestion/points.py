@@ -141,9 +141,9 @@ def slotted_cube(
             attrs = {"units": "km", "long_name": "distance to where the rain was taken from"}
             cube["precipitation_distance"] = ("location", km.astype(np.float32), attrs)
     record |= stamps_record((v, each.meaning) for v, own in by_variable.items() for each in own)
-    rain = by_variable["precipitation"] if "precipitation" in matches else []
+    gauges = by_variable["precipitation"] if "precipitation" in matches else []
     cube.attrs = provenance(ingest=record) | {"featureType": "timeSeries"}
-    return cube, _totals(cube, leading, rows, rain)
+    return cube, _totals(cube, leading, rows, gauges)
 
 
 def _slotted(

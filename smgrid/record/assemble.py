@@ -68,7 +68,8 @@ def _sites(
                 cells = part[name].data.vindex[
                     rows[own] - top, (cols[own] - left) % len(LATTICE.cols)
                 ]
-                values[own, *_slots(part, variable, time)] = cells.compute()
+                where: tuple[Any, ...] = (own, *_slots(part, variable, time))
+                values[where] = cells.compute()
         attrs = {key: value for key, value in variable.attrs.items() if key != "grid_mapping"}
         variables[name] = xr.Variable(dims, values, attrs)
 

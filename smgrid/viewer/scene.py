@@ -336,7 +336,7 @@ class Scene:
             labels = _sensor_names(overlay)
             if at.any() and not pixel.site_names(overlay):  # a product, so its nearest point
                 at &= cells.distance == cells.distance[at].min()
-            chosen = {
+            chosen: dict[tuple[int, ...], str] = {
                 (int(i),): labels[i] for i in np.flatnonzero(at & cells.found)[:_MOST_SENSORS]
             }
         else:

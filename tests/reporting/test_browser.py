@@ -79,7 +79,8 @@ def test_no_table_is_cut_off_on_a_laptop_or_on_a4_paper(opened, media, width):
     page.emulate_media(media=media)
     hidden = page.eval_on_selector_all(
         ".scroll:has(table)",
-        "all => all.map(e => Math.max(e.scrollWidth - e.clientWidth, e.scrollHeight - e.clientHeight))",
+        "all => all.map(e => "
+        "Math.max(e.scrollWidth - e.clientWidth, e.scrollHeight - e.clientHeight))",
     )
     page.emulate_media(media="screen")
     assert len(hidden) > 5

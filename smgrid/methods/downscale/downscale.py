@@ -163,7 +163,7 @@ def downscale(
             blocks[part, i, j, k] = dask.array.from_delayed(task[part], shape, dtype)
         shares.append(task[2])
 
-    record = {
+    record: dict = {
         "coarse": source_of(coarse),
         "fine": source_of(fine),
         "method": method,

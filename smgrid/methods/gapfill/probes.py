@@ -138,7 +138,7 @@ def _search(
     lowest, damping, information = np.inf, 3.0, identity
     found: tuple[list[np.ndarray], list[float]] = [], []
     for _ in range(_MOST_PASSES):
-        cost, products = x @ x / 2, np.zeros((model.LANES, model.LANES))
+        cost, products = float(x @ x) / 2, np.zeros((model.LANES, model.LANES))
         lanes, all_slopes, weights = _values(x + nudges), [], []
         for trial in trials:
             model.smooth_lanes(trial.given, tape, step_days, lanes, forward, smoothed)
