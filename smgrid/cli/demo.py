@@ -83,8 +83,8 @@ def _report(product: Path, validation: Path, page: Path) -> None:
     footnote = "Simulated satellite, rain and station data, from smgrid demo. Not observations."
     draw_overview(product, validation, footnote, page.with_name("figure.png"))
     say(
-        f"\nAll of these data are simulated, not observed. Open {page} in a browser, or run: smgrid "
-        f"view {product} --overlay {product.with_name('stations.zip')}"
+        f"\nAll of these data are simulated, not observed. Open {page} in a browser, or run: "
+        f"smgrid view {product} --overlay {product.with_name('stations.zip')}"
     )
 
 
