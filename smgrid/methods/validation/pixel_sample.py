@@ -97,7 +97,7 @@ class Sample:
             [np.searchsorted(*pair, "right") - 1 for pair in zip(edges, self.index, strict=True)]
         )
         within = self.index - [edge[own] for edge, own in zip(edges, block, strict=True)]
-        members = {at: (at == block.T).all(axis=1) for at in set(map(tuple, block.T.tolist()))}
+        members = {at: np.equal(block.T, at).all(1) for at in set(map(tuple, block.T.tolist()))}
         takers = {at: _Rows(within[:, own]) for at, own in members.items()}
         taken = [np.empty((self.size, *each.shape[len(self.dims) :]), each.dtype) for each in data]
         parts = run_tasks("Reading the sample", block_tasks(data, takers))
