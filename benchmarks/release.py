@@ -1,9 +1,8 @@
 """The fit and run of one pixel, on one core, beside those of an earlier commit.
 
-Name a commit, and then perhaps a method. The default is the first release.
- The two take turns in processes of their own, and
-each one's fastest turn counts. The real pixels are repeated to 4,384 steps for the times, and are
-as they are for the errors.
+Name a commit, and then perhaps a method. The default is the first release. The two take turns in
+processes of their own, and each one's fastest turn counts. The real pixels are repeated to 4,384
+steps for the times, and are as they are for the errors.
 """
 
 import io

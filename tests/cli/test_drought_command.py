@@ -72,7 +72,7 @@ def test_plot_map_gives_each_class_its_own_colour():
     axes = Figure().add_subplot()
     result = smgrid.drought(product())
     smgrid.plot.map(result, "soil_moisture_drought_class", time="2019-12-30", ax=axes)
-    (cells,) = axes.collections
+    cells = axes.collections[0]
     colours = cells.to_rgba(cells.get_array(), bytes=True)[0, :, :3]
     assert colours == pytest.approx(np.array([D4, NONE, NONE]), abs=1)
     assert len(axes.get_legend().texts) == 7

@@ -12,6 +12,7 @@ from types import SimpleNamespace
 
 import dask
 import numpy as np
+import pandas as pd
 import psutil
 import pytest
 import s3fs
@@ -138,7 +139,11 @@ def test_hawaii(data, tmp_path, monkeypatch):
     said = [run(line).stdout for line in lines if line[0] == "smgrid" and "hawaii" in line[2]]
     assert len(said) == 4
     assert "4,176     0.74" in said[2]
-    assert "gldas-noah: 0.039" in said[3]
+    places = pd.read_csv("hawaii-comparison/places.csv").query("season == 'all' and ubrmse > 0")
+    for _, own in places.groupby("product"):
+        n, r, error = own[["n", "pearson", "ubrmse"]].median()
+        row = f"| {len(own)} | {n:.0f} | {r:.2f} | {error:.3f} |"
+        assert row in (ROOT / "docs" / "compare.md").read_text()
 
 
 def test_the_notebook_draws_its_figures(tmp_path, monkeypatch):

@@ -87,4 +87,8 @@ def test_what_is_compiled_ahead_is_what_a_table_needs(method, simulated):
     site = simulated.isel(y=0, x=[0], drop=True).rename(x="location")
     smgrid.gapfill(site.assign(air_temperature=site["truth"].drop_attrs() + 280), method)
     for ahead, arguments in last_calls(method):
-        assert tuple(map(numba.typeof, arguments)) in ahead.signatures
+        signature = tuple(map(numba.typeof, arguments))
+        if ahead.signatures:
+            assert signature in ahead.signatures
+        else:  # it was loaded as a part of the kernel that calls it
+            assert ahead._cache.load_overload(signature, ahead.targetctx)

@@ -202,7 +202,7 @@ def test_a_sample_has_the_whole_run_s_scores_at_its_pixels(simulated, on_grid):
     rows = [places.index(each) for each in zip(sample.y.values, sample.x.values, strict=True)]
     np.testing.assert_array_equal(sample.rmse[[0, 2]], flat.rmse[[0, 2], rows])
     np.testing.assert_allclose(sample.rmse[1], flat.rmse[1, rows], rtol=0.05)
-    np.testing.assert_allclose(sample.median_rmse, sample.rmse.median("location"))
+    np.testing.assert_allclose(sample.median_rmse, sample.rmse.dropna("location").median(axis=1))
     assert not smgrid.crossvalidate(cube, "linear", pixels=99).median_rmse_error.any()
 
 

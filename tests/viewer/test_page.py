@@ -41,7 +41,9 @@ def shown(browser, product, view="", width=1200, **options):
 
 def screen(page):
     page.evaluate("new Promise(done => requestAnimationFrame(() => requestAnimationFrame(done)))")
-    return np.asarray(Image.open(BytesIO(page.locator("#map").screenshot())).convert("RGB"), int)
+    image = np.array(Image.open(BytesIO(page.locator("#map").screenshot())).convert("RGB"), int)
+    image[0] = image[1]  # the map starts part of the way down a row of the screen
+    return image
 
 
 def downloaded(page):
