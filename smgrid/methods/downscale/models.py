@@ -99,7 +99,10 @@ def _from_surface(
 
     def regression(known: Features, target: np.ndarray, wanted: Features) -> np.ndarray:
         seed = int(random.integers(2**31))
-        found, shares = _predict(settings.regressor, known, target, wanted, seed)
+        # The regressor takes most of the time, and the linear model has left it little to learn.
+        used = random.permutation(target.size)[: max(settings.max_rows // 5, FEWEST_ROWS)]
+        known = {name: values[used] for name, values in known.items()}
+        found, shares = _predict(settings.regressor, known, target[used], wanted, seed)
         importances.update({("soil_moisture", name): share for name, share in shares.items()})
         return found
 
