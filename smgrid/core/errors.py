@@ -4,6 +4,7 @@ A message names an option with ``option``, and never as a flag or a keyword. The
 shows ``--step 1h`` where Python shows ``step='1h'``.
 """
 
+import inspect
 import re
 import shlex
 import warnings
@@ -44,8 +45,11 @@ class TransientError(SmgridError):
 
 
 def warn(text: str) -> None:
-    """Warn the user. A command prints the warning as one line."""
-    warnings.warn(spelled(text), stacklevel=3)
+    """Warn the user, at their own line of code. A command prints the warning as one line."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "smgrid":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(spelled(text), stacklevel=level)
 
 
 def option(name: str, value: object = None, *, flag: str | None = None) -> str:

@@ -52,3 +52,9 @@ def test_an_error_from_a_worker_is_spelt_for_its_reader():
     assert (str(error), error.args) == ("Add max_distance=50.", ("Add max_distance=50.",))
     with on_command_line():
         assert str(error) == "Add --max-distance 50."
+
+
+def test_a_warning_points_at_the_caller_s_line(simulated):
+    with pytest.warns(UserWarning, match="No pixel could be fitted") as caught:
+        smgrid.gapfill(simulated.isel(time=slice(6)))
+    assert {each.filename for each in caught} == {__file__}
