@@ -8,6 +8,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import warnings
 from pathlib import Path
 
 import dask.array
@@ -46,7 +47,8 @@ def make_cube(store, share=1.0):
 
 def kernel_seconds(store, region):
     block = smgrid.open_cube(store).isel(region).load()
-    return timed(smgrid.gapfill, block)
+    with warnings.catch_warnings(action="ignore"):  # a block of sea has no pixel to fit
+        return timed(smgrid.gapfill, block)
 
 
 def copy_block(source, target, names, index):

@@ -91,23 +91,27 @@ def bare_write(source, target, part):
     return seconds
 
 
+def ingest_seconds(folder, scratch):
+    return timed(smgrid.ingest, folder, f"{scratch}/cube.zarr", bbox="conus", overwrite=True)
+
+
 def compare(client, folder, scratch):
     paths, store = sorted(map(str, folder.iterdir())), f"{scratch}/cube.zarr"
     reads, ours = [], []
     for _ in range(3):  # the first round also warms the page cache and the workers
         batches = [paths[first::16] for first in range(16)]
         reads.append(timed(lambda b=batches: client.gather(client.map(bare_read, b, pure=False))))
-        ours.append(timed(smgrid.ingest, folder, store, bbox="conus", overwrite=True))
+        ours.append(ingest_seconds(folder, scratch))
     parts = [
         client.submit(bare_write, store, f"{scratch}/bare", p, pure=False) for p in range(WORKERS)
     ]
-    read, write, best = min(reads), max(client.gather(parts)), min(ours)
-    seconds = (f"{value:.1f} s" for value in (read, write, best))
-    return (folder.name, len(paths), *seconds, f"{best / (read + write):.2f}")
+    return folder.name, len(paths), min(reads), max(client.gather(parts)), min(ours)
 
 
 def main(scratch):
-    rows = [("granules", "files", "bare read", "bare write", "ingest", "ingest / their sum")]
+    rows = [
+        ("granules", "files", "bare read", "bare write", "ingest", "/ their sum", "1 worker / 2")
+    ]
     with smgrid.cluster.connect(WORKERS) as client:
         for name, make in (("native", make_native), ("subset", make_subset)):
             if not (folder := Path(scratch, name)).exists():
@@ -115,6 +119,12 @@ def main(scratch):
                 make(folder)
             rows.append(compare(client, folder, scratch))
         memory = peak_worker_gb(client)
+    with smgrid.cluster.connect(1):
+        for index, (name, files, read, write, ours) in enumerate(rows[1:], 1):
+            alone = min(ingest_seconds(Path(scratch, name), scratch) for _ in range(3))
+            seconds = (f"{value:.1f} s" for value in (read, write, ours))
+            ratios = (f"{value:.2f}" for value in (ours / (read + write), alone / ours))
+            rows[index] = (name, files, *seconds, *ratios)
     table(f"Ingest: {DAYS} days of CONUS, {WORKERS} workers of at most {memory:.2f} GB", rows)
 
 
