@@ -102,6 +102,13 @@ def test_daily_noise_tells_a_satellite_from_a_probe(conus):
     assert not probes.are_probes(smap, 0.5).any()
 
 
+def test_a_daily_probe_with_scattered_gaps_is_still_a_probe(data):
+    moisture = xr.load_dataset(data / "scan" / "daily.nc").soil_moisture.sel(depth=0.5)
+    values = np.ascontiguousarray(moisture.transpose(..., "time"), np.float32)
+    values[np.random.default_rng(0).random(values.shape) < 0.2] = np.nan
+    assert probes.are_probes(values, 1.0).mean() > 0.9
+
+
 def test_where_rain_is_unknown_the_fill_is_nearly_a_line(hourly):
     cube, product, whole = hourly
     blind = cube.assign(precipitation=cube.precipitation.where(cube.soil_moisture.notnull()))
