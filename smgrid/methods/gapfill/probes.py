@@ -63,7 +63,8 @@ def are_probes(moisture: np.ndarray, step_days: float) -> np.ndarray:
     model.spacing(moisture, whole_steps(1 / 3, step_days), whole_steps(1, step_days), summary)
     often, daily, growth = summary.T
     # The growth is 1 for pure noise, and 2 for a random walk.
-    return (often >= 0.8) | ((daily >= 0.6) & (growth >= np.where(daily >= 0.9, 1.4, 1.7)))
+    with_gaps = (step_days >= 1) & (daily >= 0.6) & (growth >= 1.7)
+    return (often >= 0.8) | ((daily >= 0.9) & (growth >= 1.4)) | with_gaps
 
 
 def tape_of(
