@@ -13,7 +13,6 @@ from xml.sax.saxutils import escape
 
 import h5py
 import numpy as np
-from h5py._objects import phil
 
 from nasa_granules import DAY, Granule, read, seconds, windows, written
 
@@ -114,9 +113,8 @@ def netcdf(granule, wanted, areas, url):
     }
     with h5py.File(buffer := io.BytesIO(_empty_subset(granule.collection, wanted)), "r+") as file:
         for path, array in values.items():
-            with phil:  # older h5py leaves its lock out here, and a client's thread then crashes
-                stored = h5py.h5d.open(file.id, path.encode())
-                stored.write_direct_chunk((0,) * array.ndim, zlib.compress(array, 4))
+            stored = h5py.h5d.open(file.id, path.encode())
+            stored.write_direct_chunk((0,) * array.ndim, zlib.compress(array, 4))
         _label_granule(file, granule)
         _label(file, history)
     return buffer.getvalue()
