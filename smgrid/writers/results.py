@@ -70,7 +70,11 @@ def write_result(dataset: xr.Dataset, path: Location, *, overwrite: bool = False
     try:
         if suffix in _NETCDF:
             with replacing(file := checked_file(path, [], overwrite)) as draft:
-                result.compute().to_netcdf(draft, engine="netcdf4")
+                # Older xarray cannot write NumPy's strings of any length, which Zarr gives.
+                texts = {
+                    n: v.astype(object) for n, v in result.variables.items() if v.dtype.kind == "T"
+                }
+                result.assign(texts).compute().to_netcdf(draft, engine="netcdf4")
             return [file]
         if kind in _FOLDERS:
             names, write = _FOLDERS[kind]

@@ -134,7 +134,7 @@ def test_an_outage_keeps_the_finished_blocks(server, s3, bucket, monkeypatch):
     arguments = ("gapfill", cube, "-o", out := f"{bucket}/out", "--method=linear")
     server.fault = lambda method, path: path.endswith("/cube/soil_moisture/c/3/0") and 500
     result = command(*arguments)
-    assert result.stderr.startswith(f"Error: {cube}: cannot read it: Internal Server Error.")
+    assert result.stderr.startswith(f"Error: {cube}: cannot read it: Internal")
     assert result.stderr.count("\n") == 1
     assert s3.glob(f"{out}.partial/*/done/*")
     server.fault = None

@@ -116,7 +116,8 @@ def test_plain_xarray_refuses_a_flipped_bit(store):
 
 def test_copies_by_other_tools_open_and_are_not_vouched_for(store, tmp_path):
     xr.open_zarr(store).to_zarr(tmp_path / "copy.zarr", consolidated=False)
-    assert not (tmp_path / "copy.zarr/soil_moisture/c/4/0").exists()
+    # This chunk is all NaN. Only some releases of xarray leave it out.
+    (tmp_path / "copy.zarr/soil_moisture/c/4/0").unlink(missing_ok=True)
     CUBE.to_netcdf(tmp_path / "copy.nc")
     for name in ("copy.zarr", "copy.nc"):
         assert smgrid.open_cube(tmp_path / name).equals(CUBE)

@@ -104,7 +104,7 @@ def test_a_good_period_does_not_warn(nasa, tmp_path):
     [
         ("smap", 2010, COUNTY, "lists no smap files"),
         ("imerg", 1990, POINT, "lists no imerg files"),
-        ("smap", 2999, POINT, "lists no smap files"),
+        ("smap", 2199, POINT, "lists no smap files"),
         ("nldas", 2020, {"points": [(41.5, -5.5)]}, "nldas does not reach"),
     ],
 )

@@ -23,7 +23,8 @@ def write(request, tmp_path):
         if request.param == "grid":
             made = grid(times, **{name: (by_time(v), u) for name, (v, u) in variables.items()})
         else:
-            made = xr.load_dataset(cf(tmp_path / "plain.nc", times, **variables))
+            path = cf(tmp_path / "plain.nc", times, **variables)
+            made = xr.load_dataset(path, decode_timedelta=False)
         made.time.encoding = {"units": "hours since 2000-01-01", "dtype": "f8"}
         return saved(edit(made), tmp_path / "a.nc", format=format)
 

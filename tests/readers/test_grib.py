@@ -84,7 +84,7 @@ def test_real_nldas(data):
     cell = rain.where((abs(read.lat - 37.0625) < 1e-6) & (abs(read.lon + 118.9375) < 1e-6)).max()
     assert rain.count() == 80_439
     assert_allclose([rain.mean(), cell], [0.13185, 20.139], 1e-4)
-    assert_allclose(read.air_temperature.mean(), 278.741, 1e-5)
+    assert_allclose(read.air_temperature.astype(float).mean(), 278.741, 1e-5)
 
 
 @pytest.mark.parametrize(("system", "expected"), [(ERA5, [1, 3, 7]), (LAND, [1, 2, 4])])

@@ -202,7 +202,7 @@ def test_a_plan_needs_no_login_and_writes_nothing(nasa, monkeypatch):
         ({"rain": "gauges"}, "imerg-daily"),
         ({"quality": "best"}, "recommended"),
         ({"method": "smooth"}, "smoother"),
-        ({"start": "2999", "end": None}, "in the future"),
+        ({"start": "2199", "end": None}, "in the future"),
         ({"start": 2010, "end": 2012}, "before SMAP's first day"),
         ({"start": "2021"}, "after"),
         ({"start": "2020-07-05T13:00"}, "shorter than a day"),

@@ -254,7 +254,7 @@ def test_csv_of_places_in_a_grid(stores, tmp_path):
         points=places,
         variables=["soil_moisture", "flag", "p1"],
     )
-    table = pd.read_csv(tmp_path / "a.csv")
+    table = pd.read_csv(tmp_path / "a.csv", float_precision="round_trip")
     assert list(table) == ["location", "lat", "lon", "time", "soil_moisture", "flag", "p1"]
     for cell, (_, rows) in zip(cells, table.groupby("location"), strict=True):
         assert set(zip(rows.lat, rows.lon, strict=True)) == {(cell.lat.item(), cell.lon.item())}
