@@ -59,6 +59,12 @@ def is_result(dataset: xr.Dataset, path: Location | None = None) -> bool:
     return kind is not None
 
 
+def _with_plain_strings(result: xr.Dataset) -> xr.Dataset:
+    """Older xarray cannot write NumPy's strings of any length, which Zarr gives."""
+    texts = {name: each for name, each in result.variables.items() if each.dtype.kind == "T"}
+    return result.assign({name: each.astype(object) for name, each in texts.items()})
+
+
 def write_result(dataset: xr.Dataset, path: Location, *, overwrite: bool = False) -> list[Path]:
     """Write a result as its folder or its table, or as one NetCDF file if ``path`` ends in .nc.
 
@@ -70,11 +76,7 @@ def write_result(dataset: xr.Dataset, path: Location, *, overwrite: bool = False
     try:
         if suffix in _NETCDF:
             with replacing(file := checked_file(path, [], overwrite)) as draft:
-                # Older xarray cannot write NumPy's strings of any length, which Zarr gives.
-                texts = {
-                    n: v.astype(object) for n, v in result.variables.items() if v.dtype.kind == "T"
-                }
-                result.assign(texts).compute().to_netcdf(draft, engine="netcdf4")
+                _with_plain_strings(result.compute()).to_netcdf(draft, engine="netcdf4")
             return [file]
         if kind in _FOLDERS:
             names, write = _FOLDERS[kind]

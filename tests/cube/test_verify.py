@@ -3,6 +3,7 @@ import shutil
 import numpy as np
 import pytest
 import xarray as xr
+import zarr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -116,8 +117,9 @@ def test_plain_xarray_refuses_a_flipped_bit(store):
 
 def test_copies_by_other_tools_open_and_are_not_vouched_for(store, tmp_path):
     xr.open_zarr(store).to_zarr(tmp_path / "copy.zarr", consolidated=False)
-    # This chunk is all NaN. Only some releases of xarray leave it out.
-    (tmp_path / "copy.zarr/soil_moisture/c/4/0").unlink(missing_ok=True)
+    # A chunk of NaN is left out if NaN is the fill value, which depends on xarray's release.
+    copy = tmp_path / "copy.zarr/soil_moisture"
+    assert (copy / "c/4/0").exists() != np.isnan(zarr.open_array(copy).fill_value)
     CUBE.to_netcdf(tmp_path / "copy.nc")
     for name in ("copy.zarr", "copy.nc"):
         assert smgrid.open_cube(tmp_path / name).equals(CUBE)
