@@ -61,8 +61,12 @@ def is_result(dataset: xr.Dataset, path: Location | None = None) -> bool:
 
 def _with_plain_strings(result: xr.Dataset) -> xr.Dataset:
     """Older xarray cannot write NumPy's strings of any length, which Zarr gives."""
-    texts = {name: each for name, each in result.variables.items() if each.dtype.kind == "T"}
-    return result.assign({name: each.astype(object) for name, each in texts.items()})
+    texts = {
+        name: each.astype(object).drop_encoding()
+        for name, each in result.variables.items()
+        if "T" in (each.dtype.kind, getattr(each.encoding.get("dtype"), "kind", None))
+    }
+    return result.assign(texts)
 
 
 def write_result(dataset: xr.Dataset, path: Location, *, overwrite: bool = False) -> list[Path]:
