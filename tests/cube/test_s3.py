@@ -134,7 +134,8 @@ def test_an_outage_keeps_the_finished_blocks(server, s3, bucket, monkeypatch):
     arguments = ("gapfill", cube, "-o", out := f"{bucket}/out", "--method=linear")
     server.fault = lambda method, path: path.endswith("/cube/soil_moisture/c/3/0") and 500
     result = command(*arguments)
-    assert result.stderr.startswith(f"Error: {cube}: cannot read it: Internal")
+    causes = ("Internal Server Error.", "InternalError.")  # the wording depends on s3fs's release
+    assert result.stderr.startswith(tuple(f"Error: {cube}: cannot read it: {c}" for c in causes))
     assert result.stderr.count("\n") == 1
     assert s3.glob(f"{out}.partial/*/done/*")
     server.fault = None
